@@ -1,0 +1,20 @@
+"""Type aliases shared by all stages."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.groupers import Grouper
+
+Array: TypeAlias = NDArray[Any]
+Quantity: TypeAlias = float | str
+Grid: TypeAlias = Quantity | Sequence[Quantity] | Array
+Threshold: TypeAlias = Grid | xr.DataArray
+Variable: TypeAlias = str | xr.DataArray
+Parameter: TypeAlias = Variable | float
+Dims: TypeAlias = str | Iterable[Hashable] | None
+By: TypeAlias = Variable | Sequence[Variable] | Mapping[str, Grouper] | None
+Block: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
+Tail: TypeAlias = Literal["upper", "lower"]
+Ratio: TypeAlias = Literal["combined", "severity", "occurrence"]

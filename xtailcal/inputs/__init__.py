@@ -1,0 +1,1 @@
+"""Roles, units, thresholds, strata and pairing: all that is checked before data is read."""

@@ -1,0 +1,42 @@
+"""Chunks for variables that sit in a file, so that none is ever loaded whole."""
+
+import math
+from collections.abc import Collection, Hashable
+
+import xarray as xr
+
+from xtailcal.inputs._roles import DISTRIBUTIONS, dims_with
+
+# Large enough that a task's overhead vanishes, small enough for many threads per gigabyte.
+CHUNK_BYTES = 32 * 2**20
+
+
+def on_disk(array: xr.DataArray) -> bool:
+    """Whether `array` was opened without dask and is yet to be read."""
+    return array.chunks is None and not array.variable._in_memory
+
+
+def choose_chunks(
+    array: xr.DataArray, whole: Collection[Hashable] = (), target: int = CHUNK_BYTES
+) -> dict[Hashable, int]:
+    """Chunks of about `target` bytes that keep members together and follow the file's own."""
+    whole = {*whole, *dims_with(array, *DISTRIBUTIONS)}
+    stored = array.encoding.get("preferred_chunks", {})
+    chunks = {
+        dim: max(1, size if dim in whole else min(stored.get(dim, 1), size))
+        for dim, size in array.sizes.items()
+    }
+    for dim in reversed(array.dims):  # the last dimension is contiguous on disk
+        size = max(1, array.sizes[dim])
+        room = max(1, target // (array.dtype.itemsize * math.prod(chunks.values())))
+        units = math.ceil(size / chunks[dim])
+        chunks[dim] = min(size, chunks[dim] * math.ceil(units / math.ceil(units / room)))
+    return chunks
+
+
+def streamed(array: xr.DataArray) -> xr.DataArray:
+    """`array`, safe to compute with: if still on disk, read when small and chunked when not."""
+    if not on_disk(array):
+        return array
+    chunked = array.chunk(choose_chunks(array))
+    return chunked if array.nbytes > CHUNK_BYTES else chunked.compute()

@@ -1,0 +1,143 @@
+"""Thresholds: fixed numbers, fields that vary by case, and climatological quantiles."""
+
+import math
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xtailcal._errors import InputError
+from xtailcal._types import Array, Dims, Grid, Threshold
+from xtailcal.inputs._chunks import choose_chunks, streamed
+from xtailcal.inputs._roles import pooled_by_default, require_dims
+from xtailcal.inputs._storage import Storage, decoded
+from xtailcal.inputs._units import IDENTITY, split_quantity, to_number
+from xtailcal.inputs._variables import Field, Source
+
+_FLAT = "__threshold__"
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """Thresholds along the core dimension of `field`, and how the result lays them out."""
+
+    field: Field
+    sizes: dict[Hashable, int]
+    coords: dict[Hashable, xr.Variable]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+
+def as_list(values: Grid, what: str) -> list[object]:
+    if isinstance(values, xr.DataArray):
+        values = values.values
+    if isinstance(values, np.ndarray) and values.ndim == 0:
+        return [values[()]]
+    if isinstance(values, str) or not isinstance(values, Collection):
+        return [values]
+    if not len(values):
+        raise InputError(f"The list for {what} is empty: give at least one value.")
+    return list(values)
+
+
+def quantities(
+    values: Grid, units: str | None, name: str, *, difference: bool = False
+) -> xr.Variable:
+    """Numbers or strings as a coordinate in `units`, which remembers the units as typed."""
+    listed = as_list(values, name)
+    numbers = [to_number(value, units, f"a {name}", difference=difference) for value in listed]
+    attrs = {"long_name": name} | ({"units": units} if units else {})
+    typed = {split_quantity(value, name)[1] for value in listed} - {None, units}
+    if len(typed) == 1:
+        attrs["display_units"] = str(typed.pop())
+    return xr.Variable(name, numbers, attrs)
+
+
+def resolve_thresholds(
+    threshold: Threshold, source: Source, case_dims: Collection[Hashable], name: str = "threshold"
+) -> Thresholds:
+    if isinstance(threshold, xr.DataArray):
+        return _from_array(source.field(threshold, name, "value"), source, case_dims, name)
+    coord = quantities(threshold, source.units, name)
+    field = Field(xr.DataArray(coord.values, dims=_FLAT, name=name), Storage(), _FLAT)
+    if np.ndim(np.asarray(threshold, dtype=object)) == 0:
+        return Thresholds(field, {}, {name: coord[0]})
+    return Thresholds(field, {name: coord.size}, {name: coord})
+
+
+def _from_array(
+    field: Field, source: Source, case_dims: Collection[Hashable], name: str
+) -> Thresholds:
+    array = streamed(field.array)
+    extra = [dim for dim in array.dims if dim not in case_dims]
+    coords = {
+        key: coord.variable
+        for key, coord in array.coords.items()
+        if (set(coord.dims) <= set(extra) and key not in source.dataset.coords) or key in extra
+    }
+    if array.ndim == len(extra) and array.chunks is None:
+        if np.isnan(array.values).any():
+            raise InputError(f"NaN is not allowed as a {name}: give a number.")
+        if name not in extra or name not in coords:
+            attrs = {"long_name": name} | ({"units": source.units} if source.units else {})
+            coords[name] = xr.Variable(extra, field.storage.decode(array.values), attrs)
+    sizes = {dim: array.sizes[dim] for dim in extra}
+    variable = array.variable.transpose(..., *extra)
+    kept = variable.dims[: array.ndim - len(extra)]
+    flat = xr.DataArray(
+        variable.data.reshape((*variable.shape[: len(kept)], math.prod(sizes.values()))),
+        dims=(*kept, _FLAT),
+        coords={dim: array[dim].variable for dim in kept if dim in array.coords},
+        name=name,
+    )
+    return Thresholds(Field(flat, field.storage, _FLAT), sizes, coords)
+
+
+def climatological_quantiles(field: Field, q: float | Collection[float], dim: Dims) -> xr.DataArray:
+    levels = probabilities(q, "q")
+    obs = field.array
+    dims = pooled_by_default(obs, "lead") if dim is None else require_dims(dim, obs.dims)
+    obs = decoded(streamed(obs), IDENTITY, None)
+    if obs.chunks is not None:
+        obs = obs.chunk(choose_chunks(obs, whole=dims))
+    result = xr.apply_ufunc(
+        _quantiles,
+        obs,
+        kwargs={"levels": levels, "n_axes": len(dims)},
+        input_core_dims=[dims],
+        output_core_dims=[["quantile"]],
+        dask="parallelized",
+        output_dtypes=[np.float64],
+        dask_gufunc_kwargs={"output_sizes": {"quantile": len(levels)}},
+    )
+    result.attrs = {"long_name": "climatological quantile of the observations"}
+    result.attrs |= Storage().against(field.storage).attrs
+    result.attrs |= {key: obs.attrs[key] for key in ["units"] if key in obs.attrs}
+    coord = xr.Variable("quantile", levels, {"long_name": "quantile level", "units": "1"})
+    result = result.assign_coords(quantile=coord).rename("threshold")
+    return result if np.ndim(np.asarray(q)) else result.squeeze("quantile")
+
+
+def probabilities(values: object, name: str) -> Array:
+    """Levels in [0, 1], such as `u` or `q`."""
+    levels = np.array([split_quantity(value, name)[0] for value in as_list(values, name)])  # type: ignore[arg-type]
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise InputError(
+            f"{name} must lie between 0 and 1, but runs to {levels.min()} and {levels.max()}."
+        )
+    return levels
+
+
+def _quantiles(values: Array, levels: Array, n_axes: int) -> Array:
+    """NumPy's `nanquantile`, without its Python loop over places or its warning for empty ones."""
+    shape = values.shape[: values.ndim - n_axes]
+    ordered = np.sort(values.reshape(*shape, math.prod(values.shape[len(shape) :])), axis=-1)
+    last = np.maximum(np.sum(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0)
+    position = last * levels
+    below = position.astype(np.int64)
+    low = np.take_along_axis(ordered, below, axis=-1).astype(np.float64)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
+    return low + (high - low) * (position - below)

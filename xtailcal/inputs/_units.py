@@ -1,0 +1,127 @@
+"""Conversion between units, and numbers written with units."""
+
+import functools
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xtailcal._errors import InputError
+
+
+class Conversion(NamedTuple):
+    """``target = source * factor + offset``."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, value: float) -> float:
+        """Convert a typed number, so that 273.25 K gives 0.1 degC and not 0.10000000000002."""
+        size = max(abs(value * self.factor), abs(self.offset))
+        if self == IDENTITY or size == 0 or not math.isfinite(size):
+            return value
+        return round(value * self.factor + self.offset, 13 - math.ceil(math.log10(size)))
+
+    @property
+    def of_differences(self) -> "Conversion":
+        return Conversion(self.factor)
+
+
+IDENTITY = Conversion()
+
+# Spellings in weather files that pint does not know, or takes for something else.
+_SPELLINGS = {
+    r"(deg(rees?)?[ _]?|°)?c(elsius)?": "degC",
+    r"(deg(rees?)?[ _]?|°)?f(ahrenheit)?": "degF",
+    r"(deg(rees?)?[ _]?)?k(elvin)?": "K",
+    r"m of water( equivalent)?|gpm": "m",
+    r"kg[ .]m(\*\*|\^)?-2|kg/m(\*\*|\^)?2": "mm",
+    r"unitless|none|-|\(0 ?- ?1\)|1": "dimensionless",
+    r"kts?": "knot",
+}
+# Loading pint takes longer than a small job, so depths of rain are converted without it.
+_MILLIMETRES = {"m": 1000.0, "cm": 10.0, "mm": 1.0}
+_QUANTITY = re.compile(
+    r"([-+]?(?:inf(?:inity)?\b|nan\b|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?))\s*([^\d\s,.].*)?", re.I
+)
+
+
+def units_of(attrs: Mapping[Any, Any]) -> str | None:
+    return str(attrs.get("units", "")).strip() or None
+
+
+def conversion(source: str | None, target: str | None, what: str) -> Conversion:
+    """How to bring `what` from `source` to `target` units. Unstated units are taken to agree."""
+    if source is None or target is None:
+        return IDENTITY
+    old, new = _respell(source), _respell(target)
+    if old == new:
+        return IDENTITY
+    if old in _MILLIMETRES and new in _MILLIMETRES:
+        return Conversion(_MILLIMETRES[old] / _MILLIMETRES[new])
+    try:
+        return _ask_pint(old, new)
+    except Exception as error:  # pint's parser raises errors of many kinds
+        raise InputError(
+            f"Cannot convert {what} from units '{source}' to '{target}': "
+            "correct the units, or convert the values yourself."
+        ) from error
+
+
+def split_quantity(value: object, what: str) -> tuple[float, str | None]:
+    """Split 5, "5" or "5 mm" into a number and its units."""
+    if isinstance(value, str):
+        if match := _QUANTITY.fullmatch(value.strip().replace("\N{MINUS SIGN}", "-")):
+            return float(match[1]), match[2]
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        # Through its shortest text, float32(0.1) becomes 0.1.
+        return float(str(value) if isinstance(value, np.floating) else value), None
+    raise InputError(f"Cannot read {what} '{value}': give a number such as 2.5, or '2.5 mm'.")
+
+
+def to_number(value: object, units: str | None, what: str, *, difference: bool = False) -> float:
+    """A number, or a string with units, as a number in `units`."""
+    number, given = split_quantity(value, what)
+    if math.isnan(number):
+        raise InputError(f"NaN is not allowed as {what}: give a number.")
+    if given is not None and units is None:
+        raise InputError(
+            f"The data state no units, so {what} '{value}' cannot be converted: "
+            "give a bare number, or set the observations' 'units' attribute."
+        )
+    convert = conversion(given, units, f"{what} '{value}'")
+    return (convert.of_differences if difference else convert)(number)
+
+
+def _respell(units: str) -> str:
+    for pattern, name in _SPELLINGS.items():
+        if re.fullmatch(pattern, units, re.I):
+            return name
+    return re.sub(r"(?<=[A-Za-z])(?=-?\d)", "**", units)  # CF's "m s-1"
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@functools.cache
+def _ask_pint(source: str, target: str) -> Conversion:
+    quantity = _registry().Quantity
+    if quantity(1.0, source).is_compatible_with(target):
+        offset = quantity(0.0, source).m_as(target)
+        # A long step keeps the offset from costing the factor its last digits.
+        factor = (quantity(1e9, source).m_as(target) - offset) / 1e9
+    else:
+        water, one = quantity(1000.0, "kg/m**3"), quantity(1.0, source)
+        depth = one / water
+        offset, factor = (
+            0.0,
+            (depth if depth.is_compatible_with(target) else one * water).m_as(target),
+        )
+    return Conversion(float(f"{factor:.15g}"), float(f"{offset:.15g}"))
