@@ -1,0 +1,1 @@
+"""The kinds of forecast, one to a file, behind the protocol in `_base`."""
