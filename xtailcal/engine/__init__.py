@@ -1,0 +1,1 @@
+"""Chunk, combine, finalise: the only stage that builds dask graphs."""
