@@ -1,0 +1,1 @@
+"""Ratios, distances, intervals and tests, as pure functions of tallies."""

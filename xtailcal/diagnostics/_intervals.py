@@ -1,0 +1,105 @@
+"""Pointwise confidence intervals for ratios of sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from xtailcal._types import Array
+from xtailcal.diagnostics._ratios import DENOMINATORS, estimate, per_block
+from xtailcal.diagnostics._reasons import FEWEST_EVENTS, first_reason
+from xtailcal.engine._tally import Sum, Tally
+
+
+class Interval(NamedTuple):
+    estimate: Array
+    lower: Array
+    upper: Array
+
+
+def interval_reason(tally: Tally, blocked: bool) -> Array:
+    with_events = np.count_nonzero(tally.per_block(Sum.EVENTS), axis=-1)
+    few = with_events < (FEWEST_EVENTS if blocked else 1)
+    return first_reason(tally.per_block(Sum.CASES), few, blocked)
+
+
+def delta(tally: Tally, ratio: str, level: float, blocked: bool) -> Interval:
+    """The delta method: R = sum a / sum b has the variance sum (a - R b)^2 / (sum b)^2."""
+    if blocked:
+        return _shaped(_blocked_delta(tally, *per_block(tally, ratio), level), tally, ratio, True)
+    value = estimate(tally, ratio)
+    if ratio == "occurrence":
+        value = value[..., None]
+        aa, ab = (tally.total(name)[..., None] for name in (Sum.OBSERVED_SQUARED, Sum.CROSS))
+    else:
+        aa = tally.curve(1)
+        ab = tally.curve(2) if ratio == "combined" else aa
+    bb = tally.total(Sum.OBSERVED_SQUARED if ratio == "severity" else Sum.EXPECTED_SQUARED)
+    interval = _normal(
+        value, aa, ab, bb[..., None], tally.total(DENOMINATORS[ratio])[..., None], level
+    )
+    return _shaped(interval, tally, ratio, False)
+
+
+def mean_pit(tally: Tally, level: float, blocked: bool) -> Interval:
+    """The mean excess PIT, which is above one half for a tail that is too light."""
+    if blocked:
+        a, b = (tally.per_block(name)[..., None] for name in (Sum.PIT, Sum.OBSERVED))
+        interval = _blocked_delta(tally, a, b, level)
+    else:
+        names = Sum.PIT, Sum.PIT_SQUARED, Sum.PIT_CROSS, Sum.OBSERVED_SQUARED, Sum.OBSERVED
+        a, aa, ab, bb, b = (tally.total(name)[..., None] for name in names)
+        interval = _normal(a / b, aa, ab, bb, b, level)
+    return Interval(*(part[..., 0] for part in _shaped(interval, tally, "severity", blocked)))
+
+
+def bootstrap(
+    tally: Tally, ratio: str, level: float, blocked: bool, resamples: int, seed: int
+) -> Interval:
+    """The percentile bootstrap, of cases or of blocks."""
+    value = estimate(tally, ratio)
+    value = value[..., None] if ratio == "occurrence" else value
+    bounds = np.full((2, *value.shape), np.nan)
+    a, b = per_block(tally.resampled or tally, ratio)
+    used = tally.per_block(Sum.CASES) > 0
+    for index in zip(*np.nonzero(interval_reason(tally, blocked) == 0), strict=True):
+        numerators, denominators, tail = a[index], b[index], (1 - level) / 2
+        if blocked:
+            n = int(used[index].sum())
+            copies = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
+            numerators, denominators = (copies @ x[used[index]] for x in (numerators, denominators))
+            # Percentiles are too close for few blocks, by the factor between t and the normal.
+            tail = scipy.special.ndtr(np.sqrt(n / (n - 1)) * scipy.special.stdtrit(n - 1, tail))
+        ratios = (numerators / denominators)[denominators[:, 0] > 0]
+        if len(ratios):
+            bounds[(slice(None), *index)] = np.quantile(
+                ratios, [tail, 1 - tail], axis=0, method="weibull"
+            )
+    return _shaped(Interval(value, *bounds), tally, ratio, blocked)
+
+
+def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: float) -> Interval:
+    error = np.sqrt(np.maximum(aa - value * (2 * ab - value * bb), 0)) / b
+    margin = scipy.special.ndtri((1 + level) / 2) * error
+    return Interval(value, value - margin, value + margin)
+
+
+def _blocked_delta(tally: Tally, a: Array, b: Array, level: float) -> Interval:
+    n = np.count_nonzero(tally.per_block(Sum.CASES), axis=-1)[..., None]
+    total = b.sum(axis=2)
+    value = a.sum(axis=2) / total
+    residuals = a - value[:, :, None] * b
+    error = np.sqrt(np.einsum("ctbu,ctbu->ctu", residuals, residuals) * n / (n - 1)) / total
+    margin = scipy.special.stdtrit(n - 1, (1 + level) / 2) * error
+    return Interval(value, value - margin, value + margin)
+
+
+def _shaped(interval: Interval, tally: Tally, ratio: str, blocked: bool) -> Interval:
+    """Keep the bounds within what the ratio can be, and withhold them where data are too few."""
+    value, lower, upper = interval
+    withheld = interval_reason(tally, blocked) != 0
+    for bound in lower, upper:
+        np.clip(bound, 0, 1 if ratio == "severity" else None, out=bound)
+        bound[withheld] = np.nan
+    parts = value, lower, upper
+    return Interval(*(part[..., 0] if ratio == "occurrence" else part for part in parts))

@@ -1,0 +1,108 @@
+"""The p-value of the two-sided Kolmogorov-Smirnov test, for many results at once.
+
+`scipy.stats.kstwo.sf` runs Python code for each value, which takes seconds for a map of stations.
+This is compiled, and chooses between the same three formulas as SciPy does, after Simard and
+L'Ecuyer (2011), so that the two agree to rounding.
+"""
+
+import math
+
+import numpy as np
+import scipy.special
+from scipy.stats import kstwo
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+
+# Above this, differences of log factorials lose digits. Such results are few, and go to SciPy.
+_LARGEST = 20_000
+
+
+def ks_pvalue(statistic: Array, count: Array) -> Array:
+    result = np.full(statistic.shape, np.nan)
+    small, large = (count > 0) & (count <= _LARGEST), count > _LARGEST
+    sizes = count[small].astype(np.int64)
+    log_factorials = scipy.special.gammaln(np.arange(sizes.max(initial=0) + 25) + 1.0)
+    result[small] = _survival(statistic[small], sizes, log_factorials)
+    if large.any():
+        result[large] = kstwo.sf(statistic[large], count[large])
+    return np.clip(result, 0, 1)
+
+
+@compiled
+def _survival(statistics: Array, sizes: Array, log_factorials: Array) -> Array:
+    result = np.empty(len(sizes))
+    for i in range(len(sizes)):
+        d, n = statistics[i], sizes[i]
+        if d >= 1 or (n > 140 and d < 0.5 and n * d * d >= 370):
+            result[i] = 0.0
+        elif n * d <= 0.5:
+            result[i] = 1.0
+        elif d >= 0.5 or (n * d * d > 4 if n <= 140 else n * d * d >= 2.2):
+            result[i] = 2 * _one_sided(d, n, log_factorials)
+        elif n <= 140 or n * d**1.5 <= 1.4:
+            result[i] = 1 - _durbin(d, n, log_factorials)
+        else:
+            result[i] = 1 - _pelz_good(d, n)
+    return result
+
+
+@compiled
+def _one_sided(d: float, n: int, log_factorials: Array) -> float:
+    """The sum of Birnbaum and Tingey (1951)."""
+    total = 0.0
+    for j in range(n):
+        reach = d + j / n
+        if reach >= 1:
+            break
+        ways = log_factorials[n] - log_factorials[j] - log_factorials[n - j]
+        total += math.exp(ways + (n - j) * math.log1p(-reach) + (j - 1) * math.log(reach))
+    return d * total
+
+
+@compiled
+def _durbin(d: float, n: int, log_factorials: Array) -> float:
+    """P(D < d) as an entry of the nth power of Durbin's (1968) matrix, applied to one vector."""
+    k = math.ceil(n * d)
+    size, h = 2 * k - 1, k - n * d
+    # Poisson(1) probabilities, of which those past 20 jumps vanish in double precision.
+    jumps = np.exp(-1 - log_factorials[: min(size, 20) + 1])
+    at_edge = jumps * (1 - h ** np.arange(len(jumps)))
+    corner = (
+        jumps[size] * (1 - 2 * h**size + max(2 * h - 1, 0) ** size) if size < len(jumps) else 0.0
+    )
+    state, following = np.zeros(size), np.zeros(size)
+    state[k - 1] = 1
+    for _ in range(n):
+        following[:] = 0
+        following[size - 1] = corner * state[0]
+        for jump in range(min(len(jumps), size)):
+            source, target = state[1 : size - jump], following[jump : size - 1]
+            for j in range(len(source)):
+                target[j] += jumps[jump] * source[j]
+            if jump:
+                following[jump - 1] += at_edge[jump] * state[0]
+                following[size - 1] += at_edge[jump] * state[size - jump]
+        state, following = following, state
+    return state[k - 1] * math.exp(log_factorials[n] - n * math.log(n) + n)
+
+
+@compiled
+def _pelz_good(d: float, n: int) -> float:
+    """P(D < d) from the expansion of Pelz and Good (1976) in powers of 1 / sqrt(n)."""
+    z = d * math.sqrt(n)
+    v = z * z
+    k0 = k1 = k2 = k3 = 0.0
+    for k in range(1, 12):
+        h, g = (math.pi * (k - 0.5)) ** 2, (math.pi * k) ** 2
+        half, whole = math.exp(-h / (2 * v)), math.exp(-g / (2 * v))
+        k0 += half
+        k1 += half * (h - v) / (6 * z**3)
+        k2 += (
+            half * (2 * v**2 * (3 * v + 1) + h * v * (2 * v - 5) + h**2 * (1 - 2 * v)) / (72 * v**3)
+        )
+        k2 -= whole * g / (36 * v)
+        cubic = h**3 * (5 - 30 * v) + h**2 * v * (212 * v - 60) + h * v**2 * (135 - 96 * v)
+        k3 += half * (cubic - 30 * v**3 * (1 + 3 * v)) / (6480 * z**9)
+        k3 += whole * g * (3 * v - g) / (216 * z**5)
+    return math.sqrt(2 * math.pi) / z * (k0 + k1 / n**0.5 + k2 / n + k3 / n**1.5)

@@ -1,0 +1,28 @@
+"""When the data are too few for a number, and why."""
+
+import enum
+
+import numpy as np
+
+from xtailcal._types import Array
+
+FEWEST_BLOCKS = 10
+FEWEST_EVENTS = 5
+
+
+class Reason(enum.IntEnum):
+    """Why a p-value or an interval is NaN. The values are saved in results."""
+
+    NONE = 0
+    NO_CASES = 1
+    TOO_FEW_EXCEEDANCES = 2
+    TOO_FEW_BLOCKS = 3
+
+
+def first_reason(cases_per_block: Array, few_events: Array, blocked: bool) -> Array:
+    blocks = np.count_nonzero(cases_per_block, axis=-1)
+    return np.select(
+        [blocks == 0, blocked & (blocks < FEWEST_BLOCKS), few_events],
+        [Reason.NO_CASES, Reason.TOO_FEW_BLOCKS, Reason.TOO_FEW_EXCEEDANCES],
+        Reason.NONE,
+    )
