@@ -1,0 +1,77 @@
+"""Real forecasts, against the answers of the paper's R package and of R's own tests."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xtailcal as xt
+
+LOGISTIC = xt.Parametric("logistic", loc="logistic_loc", scale="logistic_scale", censor_below=0)
+FORECASTS = {
+    "frankfurt_ensemble": xt.Ensemble("forecast"),
+    "frankfurt_logistic": LOGISTIC,
+    "frankfurt_logistic_jja": LOGISTIC,
+    "frankfurt_gev": xt.Parametric(
+        "gev", loc="gev_loc", scale="gev_scale", shape=0.2, censor_below=0
+    ),
+    "northwest_normal": xt.Parametric("normal", loc="normal_loc", scale="normal_scale"),
+}
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize("case", FORECASTS)
+def test_every_reference_value_is_reproduced(reference, case, chunked):
+    expected = json.loads((reference / "expected.json").read_text())
+    assert set(expected["cases"]) == set(FORECASTS)
+    u, x, answers = expected["u"], expected["x"], expected["cases"][case]
+    ds = xr.load_dataset(reference / f"{case.split('_')[0]}.nc")
+    if chunked:
+        ds = ds.chunk({dim: size // 3 + 1 for dim, size in ds.sizes.items()})
+    thresholds = [float(t) for t in answers]
+    options = {"forecast": FORECASTS[case], "by": "time.season" if "jja" in case else None}
+
+    tailcal = ds.tailcal
+    binomial = tailcal.binomial_test(thresholds, **options)
+    one_by_one = xr.Dataset(
+        {
+            "combined_ratio": tailcal.combined_ratio(thresholds, u=u, **options),
+            "severity_ratio": tailcal.severity_ratio(thresholds, u=u, **options),
+            "occurrence_ratio": tailcal.occurrence_ratio(thresholds, **options),
+            "n_exceedances": binomial.n_exceedances,
+            "binomial_pvalue": binomial.pvalue,
+            "ks_statistic": tailcal.ks_test(thresholds, **options).statistic,
+        }
+        | {
+            f"marginal_{ratio}": tailcal.marginal_difference(
+                thresholds, x=x, ratio=ratio, **options
+            )
+            for ratio in ("combined", "severity")
+        }
+    )
+    for result in one_by_one, tailcal.evaluate(thresholds, u=u, x=x, **options):
+        result = result.compute()
+        result = result.sel(season="JJA") if options["by"] else result
+        for threshold, quantities in answers.items():
+            for name, value in quantities.items():
+                tolerance = {"rtol": 1e-9} if "pvalue" in name else {"rtol": 0, "atol": 1e-9}
+                found = result[name].sel(threshold=float(threshold))
+                assert_allclose(found, value, err_msg=f"{name} at {threshold}", **tolerance)
+
+
+def test_rmm_mid_point_leads_meet_no_observation(reference):
+    with pytest.raises(xt.InputError, match=r"no valid time.*1999-01-01T12:00.*1974-06-03T00:00"):
+        xt.pair(reference / "rmm_forecast.nc", reference / "rmm_obs.nc")
+
+
+@pytest.mark.parametrize("chunks", [None, {}, {"S": 100, "time": 4000}])
+def test_rmm_with_whole_day_leads(reference, chunks):
+    forecast, obs = (
+        xr.open_dataset(reference / f"rmm_{name}.nc", chunks=chunks) for name in ("forecast", "obs")
+    )
+    forecast = forecast.assign_coords(L=forecast.L.copy(data=np.floor(forecast.L.values)))
+    result = xt.pair(forecast, obs).tailcal.evaluate(1.5).compute()
+    assert (result.n_cases, result.n_exceedances) == (22950, 3696)
+    assert_allclose(result.occurrence_ratio, 1.693858845, atol=1e-9, rtol=0)

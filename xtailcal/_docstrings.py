@@ -1,0 +1,59 @@
+"""The descriptions of arguments that have one meaning in all of the accessor's methods."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_ARGUMENTS = {
+    "threshold": """number, str, list or DataArray
+    Such as ``5`` (in the observations' units) or ``"5 mm"``. A list gives the dimension
+    ``threshold``. A DataArray broadcasts against the cases and keeps its other dimensions.
+    ``-inf`` is standard calibration.""",
+    "obs": """str or DataArray, optional
+    Default: the one evident candidate.""",
+    "forecast": """str, DataArray, forecast object or dict of these, optional
+    A dict gives the dimension ``model``, judged on the cases that all of them cover.
+    Default: the one evident candidate.""",
+    "dim": """str or list of str, optional
+    The dimensions to pool. Default: all.""",
+    "preserve_dims": """str or list of str, optional
+    The dimensions to keep, in place of `dim`.""",
+    "by": """str, DataArray, list of these or dict of Groupers, optional
+    Strata, as `Dataset.groupby` takes them, such as ``"time.season"``.""",
+    "weights": """str or DataArray, optional
+    Non-negative case weights, such as cell area.""",
+    "tail": """{"upper", "lower"}
+    ``"lower"`` judges values below the threshold, and mirrors everything.""",
+    "seed": """int
+    Seeds the randomisation at jumps of the forecast, and all resampling.""",
+    "u": """list of float, optional
+    Levels in [0, 1]. Default: 0, 0.01, ..., 1.""",
+    "x": """list of float or str
+    Excesses over the threshold. At an infinite threshold, values of the variable itself.""",
+    "block": """str, list of str or dict, optional
+    Cases that may depend on each other: ``"time"`` keeps those of one start together, and
+    ``{"time": 10}`` those of ten. Default: all cases are independent.""",
+    "level": """float
+    The confidence level of intervals and bands.""",
+    "n_resamples": """int
+    How often to resample.""",
+}
+
+
+def documented(**own: str) -> Callable[[Method], Method]:
+    """Put a Parameters section, in the order of the signature, before a docstring's Returns."""
+
+    def decorate(method: Method) -> Method:
+        texts = _ARGUMENTS | own
+        names = list(inspect.signature(method).parameters)[1:]
+        section = "Parameters\n----------\n" + "".join(
+            f"{name} : {texts[name]}\n" for name in names
+        )
+        if method.__doc__:
+            text = inspect.cleandoc(method.__doc__)
+            method.__doc__ = text.replace("Returns\n---", f"{section}\nReturns\n---", 1)
+        return method
+
+    return decorate

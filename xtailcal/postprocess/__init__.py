@@ -1,0 +1,1 @@
+"""The forecasters of the case study: a smoothed ensemble, and EMOS."""

@@ -1,0 +1,187 @@
+"""Ensemble model output statistics (EMOS)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xtailcal._errors import InputError, listing, require_choice
+from xtailcal._types import Array, Dims, Quantity
+from xtailcal.forecasts._parametric import Parametric
+from xtailcal.inputs._chunks import choose_chunks, streamed
+from xtailcal.inputs._labels import conform
+from xtailcal.inputs._roles import pooled_by_default, require_dims
+from xtailcal.inputs._storage import Storage, decoded
+from xtailcal.inputs._units import IDENTITY, to_number, units_of
+from xtailcal.inputs._variables import checked, require_paired
+from xtailcal.postprocess._crps import LAWS
+from xtailcal.postprocess._fit import Fit, fit_one
+from xtailcal.postprocess._moments import moments
+from xtailcal.results._format import file_attrs, require_known_version
+
+_LONG_NAMES = {
+    "a": "intercept of the location",
+    "b": "slope of the location in the ensemble mean",
+    "c": "intercept of the scale",
+    "d": "slope of the scale in the ensemble standard deviation",
+    "shape": "shape, positive for a heavy tail",
+    "crps": "mean CRPS over the training cases",
+    "converged": "whether the fit reached a minimum",
+    "n_cases": "number of training cases",
+}
+_DTYPES = [np.float64] * 6 + [np.bool_, np.int64]
+
+
+def fit_emos(
+    members: xr.DataArray,
+    obs: xr.DataArray,
+    family: str = "logistic",
+    *,
+    dim: Dims = None,
+    censor_below: Quantity | None = None,
+    member_dim: str | None = None,
+) -> xr.Dataset:
+    """Fit the location ``a + b * mean`` and the scale ``c + d * sd`` by minimum CRPS.
+
+    Parameters
+    ----------
+    members, obs : DataArray
+        The training archive, as `pair` gives it.
+    family : {"logistic", "gev", "normal"}
+        The GEV also has a constant ``shape``.
+    dim : str or list of str, optional
+        The dimensions to train over; each place along the others gets its own fit. Default: starts
+        and reforecast years.
+    censor_below : float or str, optional
+        0 for precipitation.
+    member_dim : str, optional
+
+    Returns
+    -------
+    Dataset
+        ``a``, ``b``, ``c``, ``d``, the GEV's ``shape``, the training ``crps``, ``converged`` and
+        ``n_cases``; lazy for chunked input, and ready for ``to_netcdf``. A place with fewer than 10
+        cases, or whose observations are all equal, has NaN coefficients and is not converged.
+
+    Examples
+    --------
+    >>> ds = xt.pair(*xt.simulate.precipitation_archive(n_stations=2, n_steps=1))
+    >>> coefficients = xt.fit_emos(ds["forecast"], ds["obs"], "gev", censor_below=0)
+    >>> bool(coefficients["converged"].all())
+    True
+    """
+    require_choice("family", family, LAWS)
+    if not isinstance(obs, xr.DataArray):
+        raise InputError(f"obs must be a DataArray, such as ds['obs'], not '{obs}'.")
+    units = units_of(obs.attrs) or units_of(getattr(members, "attrs", {}))
+    mean, spread = moments(members, member_dim, units)
+    require_paired(obs, [(mean, None)])
+    if extra := [d for d in obs.dims if d not in mean.dims]:
+        raise InputError(f"The members lack the observations' {listing(extra)}: pair them first.")
+    obs = decoded(streamed(conform(checked(obs), dict(mean.coords))), IDENTITY, None)
+    dims = pooled_by_default(mean) if dim is None else require_dims(dim, mean.dims)
+    floor = -np.inf if censor_below is None else to_number(censor_below, units, "censor_below")
+    if floor > -np.inf:
+        # A dry day that packing has moved just off the floor is still dry.
+        obs = obs.where(~(obs <= float(Storage.of(obs).edge(floor, 1))), -np.inf)
+
+    inputs = [mean, spread, obs.broadcast_like(mean)]
+    if any(array.chunks is not None for array in inputs):
+        # A fit costs far more than reading its cases, so chunks are small to share out the work.
+        chunks = choose_chunks(mean, whole=dims, target=2**19)
+        inputs = [array.chunk(chunks) for array in inputs]
+    fitted = xr.apply_ufunc(
+        _fit_each,
+        *inputs,
+        kwargs={"n_axes": len(dims), "family": family, "floor": floor},
+        input_core_dims=[dims] * 3,
+        output_core_dims=[[]] * len(Fit._fields),
+        dask="parallelized",
+        output_dtypes=_DTYPES,
+        keep_attrs=True,
+    )
+    result = xr.Dataset(dict(zip(Fit._fields, fitted, strict=True))).drop_encoding()
+    for name, long_name in _LONG_NAMES.items():
+        own = units if name in ("a", "c", "crps") else "1"
+        result[name].attrs = {"long_name": long_name} | ({"units": own} if own else {})
+    result.attrs = file_attrs("EMOS coefficients") | {"family": family}
+    result.attrs |= {} if censor_below is None else {"censor_below": floor}
+    return result if family == "gev" else result.drop_vars("shape")
+
+
+def _fit_each(*arrays: Array, n_axes: int, family: str, floor: float) -> tuple[Array, ...]:
+    shape = arrays[0].shape[: arrays[0].ndim - n_axes]
+    rows = [array.reshape(math.prod(shape), -1) for array in arrays]
+    fits = [fit_one(mean, sd, y, family, floor) for mean, sd, y in zip(*rows, strict=True)]
+    columns = zip(zip(*fits, strict=True), _DTYPES, strict=True)
+    return tuple(np.array(column, dtype).reshape(shape) for column, dtype in columns)
+
+
+def apply_emos(
+    coefficients: xr.Dataset, members: xr.DataArray, *, member_dim: str | None = None
+) -> Parametric:
+    """The forecast that fitted coefficients make of an ensemble of any size.
+
+    Parameters
+    ----------
+    coefficients : Dataset
+        From `fit_emos`, or read back from its file. Stations and leads are matched by label.
+    members : DataArray
+    member_dim : str, optional
+
+    Returns
+    -------
+    Parametric
+        Missing wherever the coefficients are NaN.
+
+    Raises
+    ------
+    InputError
+        If the members have a station or lead without coefficients.
+
+    Examples
+    --------
+    >>> ds = xt.pair(*xt.simulate.precipitation_archive(n_stations=2, n_steps=1))
+    >>> coefficients = xt.fit_emos(ds["forecast"], ds["obs"], "logistic", censor_below=0)
+    >>> xt.apply_emos(coefficients, ds["forecast"])
+    Parametric('logistic', loc=<emos_loc>, scale=<emos_scale>, censor_below='0.0 m')
+    """
+    family = getattr(coefficients, "attrs", {}).get("family")
+    if family not in LAWS or not {"a", "b", "c", "d"} <= set(coefficients):
+        raise InputError("These are not coefficients: give the Dataset that fit_emos returns.")
+    require_known_version(coefficients)
+    units = units_of(coefficients["a"].attrs)
+    mean, spread = moments(members, member_dim, units)
+    a, b, c, d = (_on_cases(coefficients[name], mean) for name in "abcd")
+
+    def parameter(name: str, values: xr.Variable) -> xr.DataArray:
+        attrs = {key: spread.attrs[key] for key in spread.attrs if key == "units"}
+        return xr.DataArray(values, coords=mean.coords, name=f"emos_{name}", attrs=attrs)
+
+    params: dict[str, Any] = {
+        "loc": parameter("loc", mean.variable * b + a),
+        "scale": parameter("scale", spread.variable * d + c),
+    }
+    if family == "gev":
+        shape = _on_cases(coefficients["shape"], mean)
+        labels = {dim: mean[dim].variable for dim in shape.dims if dim in mean.coords}
+        params["shape"] = xr.DataArray(shape, coords=labels, name="emos_shape")
+    floor = coefficients.attrs.get("censor_below")
+    if floor is not None:
+        floor = f"{floor} {units}" if units and not units[0].isdigit() else float(floor)
+    return Parametric(family, censor_below=floor, **params)
+
+
+def _on_cases(coefficient: xr.DataArray, mean: xr.DataArray) -> xr.Variable:
+    """A coefficient for the stations and leads of `mean`, also one of them selected as a scalar."""
+    if extra := [
+        dim for dim in coefficient.dims if dim not in mean.coords and dim not in mean.dims
+    ]:
+        raise InputError(
+            f"The coefficients vary along {listing(extra)}, which the members lack: "
+            "select one value, or pool that dimension in fit_emos."
+        )
+    selected = [dim for dim in coefficient.dims if dim not in mean.dims]
+    labels = dict(mean.expand_dims(selected).coords)
+    return conform(streamed(coefficient), labels).squeeze(selected).variable

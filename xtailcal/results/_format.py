@@ -1,0 +1,90 @@
+"""The attributes that make a result a self-describing file, and reading them back."""
+
+import json
+import os
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xtailcal._errors import InputError
+from xtailcal._version import __version__
+
+if TYPE_CHECKING:
+    from xtailcal.engine._cases import Cases
+    from xtailcal.inputs._thresholds import Thresholds
+
+# Raise this only together with a migration in `require_result` and a saved file among the tests.
+FORMAT_VERSION = 1
+
+
+def file_attrs(kind: str) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.10",
+        "title": kind,
+        "source": f"xtailcal {__version__}",
+        "xtailcal_version": __version__,
+        "xtailcal_format_version": FORMAT_VERSION,
+    }
+
+
+def require_known_version(dataset: xr.Dataset) -> None:
+    if (version := dataset.attrs.get("xtailcal_format_version", 1)) > FORMAT_VERSION:
+        raise InputError(
+            f"This file has format version {version}, and xtailcal {__version__} reads up to "
+            f"{FORMAT_VERSION}: upgrade xtailcal."
+        )
+
+
+def provenance(cases: "Cases", thresholds: "Thresholds", level: float) -> dict[str, Any]:
+    fields = [*(field for model in cases.models for field in model.fields.values()), cases.obs]
+    paths = [str(field.array.encoding.get("source", "")) for field in fields]
+    paths = [os.fsencode(path).decode(errors="replace") for path in paths if path]
+    given = cases.source.dataset.attrs
+    attrs = file_attrs("Tail calibration of probabilistic forecasts") | {
+        "references": "Allen, Koh, Segers and Ziegel, Tail calibration of probabilistic "
+        "forecasts, arXiv:2407.03167",
+        "inputs": "\n".join(dict.fromkeys(paths)) or "data in memory",
+        "forecast_definition": "\n".join(
+            repr(forecast) if name is None else f"{name} = {forecast!r}"
+            for name, forecast in cases.forecasts.items()
+        ),
+        "obs_variable": str(cases.obs.array.name),
+        "pooled_dims": _json([dim for dim in cases.sizes if dim not in cases.kept]),
+        "threshold_dims": _json(list(thresholds.sizes)),
+        "tail": "upper" if cases.sign > 0 else "lower",
+        "seed": cases.seed,
+        "level": level,
+    }
+    optional = {
+        "data_units": cases.source.units,
+        "weights": cases.weights and str(cases.weights.array.name),
+        "block": cases.blocks
+        and _json({str(d): length for d, (length, _) in cases.blocks.items()}),
+        "input_title": given.get("title"),
+        **{key: given.get(key) for key in ("forecast_variable", "obs_variable", "dropped")},
+    }
+    return attrs | {key: value for key, value in optional.items() if value}
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, default=str)
+
+
+def require_result(dataset: xr.Dataset, *names: str) -> None:
+    require_known_version(dataset)
+    if missing := [name for name in names if name not in dataset]:
+        raise InputError(
+            f"This is not a result of tailcal.evaluate, as it has no '{missing[0]}': "
+            "evaluate the forecasts first."
+        )
+
+
+def threshold_dims(result: xr.Dataset) -> list[Hashable]:
+    """The dimensions along which a result's thresholds differ, as far as it still has them."""
+    recorded = json.loads(result.attrs.get("threshold_dims", '["threshold", "quantile"]'))
+    return [dim for dim in recorded if dim in result.dims]
+
+
+def blocks_of(result: xr.Dataset) -> dict[str, int]:
+    return json.loads(result.attrs.get("block", "{}"))
