@@ -1,0 +1,1 @@
+"""Figures. This stage reads results only."""

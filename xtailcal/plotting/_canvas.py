@@ -1,0 +1,152 @@
+"""Figures, facets, colours and legends."""
+
+import io
+import math
+import textwrap
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from xtailcal._errors import InputError, listing
+from xtailcal.results._format import threshold_dims
+from xtailcal.results._labels import label_texts, threshold_texts
+
+# For all text that may come from the user, so that dollar signs are not taken for mathematics.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
+# The palette of Okabe and Ito, which stays distinct under colour blindness.
+MODEL_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+MOST_ROWS, MOST_PANELS = 24, 64
+
+# Each label with the artist that stands for it.
+Legend = dict[str, Any]
+
+
+class OwnFigure(Figure):
+    """A figure that pyplot does not hold on to, and that a notebook still shows."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
+class Part(NamedTuple):
+    label: str
+    result: xr.Dataset
+
+
+class Series(NamedTuple):
+    label: str
+    colour: Any
+    result: xr.Dataset
+
+
+def facet_dims(result: xr.Dataset, name: str, *used: Hashable) -> list[Hashable]:
+    """The dimensions of a variable that a panel does not show within itself."""
+    shown = ("u", "x") if name.startswith(("combined", "severity", "marginal")) else ()
+    own = result[name].dims[-1:] if result[name].dims[-1:] in [(axis,) for axis in shown] else ()
+    return [dim for dim in result[name].dims if dim not in (*own, *used)]
+
+
+def facets(result: xr.Dataset, dims: Sequence[Hashable], most: int) -> list[Part]:
+    if (count := math.prod(result.sizes[dim] for dim in dims)) > most:
+        raise InputError(
+            f"The dimensions {listing(dims)} would make {count} facets, and {most} fit: "
+            "select fewer, or draw the kind 'map' or 'lead'."
+        )
+    own = [dim for dim in threshold_dims(result) if dim in dims]
+    parts = []
+    texts = {dim: _facet_texts(result, dim) for dim in dims if dim not in own}
+    for index in np.ndindex(*(result.sizes[dim] for dim in dims)):
+        place = dict(zip(dims, index, strict=True))
+        labels = [texts[dim][i] for dim, i in place.items() if dim not in own]
+        if own:
+            labels += threshold_texts(result.isel({dim: [place[dim]] for dim in own}), own)
+        parts.append(Part(", ".join(labels), result.isel(place)))
+    return parts
+
+
+def _facet_texts(result: xr.Dataset, dim: Hashable) -> list[str]:
+    texts = label_texts(result, dim)
+    return (
+        texts if dim == "model" else [f"{str(dim).removesuffix('_bins')} {text}" for text in texts]
+    )
+
+
+def by_threshold(result: xr.Dataset) -> list[Series]:
+    """One series per threshold, from dark to light as it grows more extreme."""
+    dims = threshold_dims(result)
+    parts = [
+        result.isel(dict(zip(dims, index, strict=True)))
+        for index in np.ndindex(*(result.sizes[dim] for dim in dims))
+    ]
+    sign = -1 if result.attrs.get("tail") == "lower" else 1
+    keys = [sign * _position(part, sign * i) for i, part in enumerate(parts)]
+    finite = sorted({key for key in keys if key > -np.inf})
+    shades = np.linspace(0.08, 0.8, len(finite)) if len(finite) > 1 else [0.3]
+    viridis = matplotlib.colormaps["viridis"]
+    series = [
+        Series(label, "0.55" if key == -np.inf else viridis(shades[finite.index(key)]), part)
+        for label, key, part in zip(threshold_texts(result, dims), keys, parts, strict=True)
+    ]
+    return [series[i] for i in np.argsort(keys, kind="stable")]
+
+
+def _position(part: xr.Dataset, default: int) -> float:
+    for name in "quantile", "threshold":
+        if name in part.coords and part[name].ndim == 0 and part[name].dtype.kind in "fiu":
+            return float(part[name])
+    return default
+
+
+def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
+    return OwnFigure((width, height), layout="constrained") if figure is None else figure
+
+
+def panel_grid(
+    figure: Figure | None, count: int, columns: int, size: tuple[float, float]
+) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / columns)
+    figure = new_figure(figure, max(size[0] * columns, 5.2), size[1] * rows + 0.8)
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def columns_for(result: xr.Dataset, dims: Sequence[Hashable]) -> int:
+    """Let the last dimension run across where that fits, and else fill a near square."""
+    sizes = [result.sizes[dim] for dim in dims if result.sizes[dim] > 1] or [1]
+    return sizes[-1] if sizes[-1] <= 4 else 3 if math.prod(sizes) in (5, 6, 9) else 4
+
+
+def set_title(ax: Axes, text: str, width: int = 36, **style: Any) -> None:
+    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+    ax.set_title("\n".join(lines), fontsize="medium", **style, **AS_TYPED)
+
+
+def add_legend(owner: Figure | Axes, entries: Legend) -> None:
+    if not entries:
+        return
+    handles, labels = list(entries.values()), list(entries)
+    if isinstance(owner, Figure):
+        widest = 0.75 + 0.075 * max(map(len, labels))  # inches
+        rows = math.ceil(len(labels) / max(1, int(owner.get_figwidth() / widest)))
+        outside = "outside " if owner.get_constrained_layout() else ""
+        options = {"loc": f"{outside}lower center", "ncols": math.ceil(len(labels) / rows)}
+    else:
+        options = {"fontsize": "small"}
+    # Labels are set afterwards, as matplotlib would drop one that starts with an underscore.
+    legend = owner.legend(handles, ["-"] * len(labels), frameon=False, **options)  # type: ignore[call-overload]
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **AS_TYPED)
+
+
+def with_units(name: str, units: str | None) -> str:
+    return f"{name} ({units})" if units else name

@@ -1,0 +1,246 @@
+"""One panel each, drawn on given axes from a result without kept dimensions.
+
+Each returns the entries that its legend needs.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from xtailcal._errors import InputError
+from xtailcal._types import Array
+from xtailcal.plotting._canvas import (
+    AS_TYPED,
+    GUIDE,
+    MODEL_COLOURS,
+    Legend,
+    Series,
+    by_threshold,
+    with_units,
+)
+from xtailcal.results._labels import label_texts, shown
+
+_SHADE: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+_BAND: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
+_TARGETS = {"occurrence_ratio": 1.0, "mean_excess_pit": 0.5}
+AXIS_NAMES = {
+    "occurrence_ratio": "Occurrence ratio",
+    "mean_excess_pit": "Mean excess PIT",
+    "sup_distance": "Supremum distance",
+    "ks_statistic": "KS distance",
+}
+
+
+def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
+    name, legend, top = f"{ratio}_ratio", {}, 1.0
+    if "u" not in result[name].dims:
+        raise InputError("The result has a single u, which makes no curve: evaluate with several.")
+    result = result.sortby("u")
+    u, banded = result["u"].values, bands and ratio == "combined" and "calibration_band" in result
+    ax.plot([0, 1], [0, 1], **GUIDE)
+    for label, colour, one in by_threshold(result):
+        legend[label] = _line(ax, u, one, name, colour, bands)
+        top = max(top, _highest(one[name].values))
+        if banded and np.isfinite(reach := float(one["calibration_band"])):
+            for side in -reach, reach:
+                ax.plot([0, 1], [side, 1 + side], color=colour, **_BAND)
+    ax.set(xlim=(0, 1), ylim=(0, 1.0 if ratio == "severity" else 1.08 * top))
+    ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
+    _say_if_empty(ax, result[name])
+    legend |= _interval_entry(result, name, bands)
+    if banded:
+        level = result.attrs.get("level", 0.95)
+        legend[f"{100 * level:g}% band if calibrated"] = Line2D([], [], color="0.2", **_BAND)
+    return legend
+
+
+def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
+    name, legend = "occurrence_ratio", {}
+    series = by_threshold(result)
+    swept = f"sweep_{name}" in result
+    # At an infinite threshold the ratio is 1 by definition.
+    series = [one for one in series if not _is_infinite(one)] or ([] if swept else series)
+    places = _threshold_axis(ax, series, numeric=swept)
+    ax.axhline(1, **GUIDE)
+    heights = [np.ravel(result[name].values), np.ones(1)]
+    if swept:
+        sweep = result.sortby("sweep") if "sweep" in result.coords else result
+        x = _sweep_axis(ax, sweep["sweep"], series)
+        _line(ax, x, sweep, f"sweep_{name}", "0.25", bands, linewidth=1.1)
+        heights.append(sweep[f"sweep_{name}"].values)
+        if _axis_name(sweep["sweep"]) != _axis_name(
+            _threshold_of(series[0].result) if series else None
+        ):
+            series, places = [], np.empty(0)  # they lie on another scale than the sweep
+    for (label, colour, one), x in zip(series, places, strict=True):
+        value = float(one[name])
+        legend[label] = Line2D([], [], color=colour)
+        if bands and f"{name}_lower" in one:
+            limits = [float(one[f"{name}_{side}"]) for side in ("lower", "upper")]
+            ax.plot([x, x], limits, color=colour, linewidth=1.5, solid_capstyle="butt")
+            heights.append(np.array(limits))
+        ax.plot(x, value, "o", color=colour, markersize=5, zorder=3)
+        if np.isinf(value):
+            ax.plot(x, 0.96, "^", color=colour, transform=ax.get_xaxis_transform())
+    ax.set(ylim=(0, 1.15 * _highest(np.concatenate(heights))), ylabel=AXIS_NAMES[name])
+    _say_if_empty(ax, result[name])
+    return legend | _interval_entry(result, name, bands)
+
+
+def histogram(ax: Axes, result: xr.Dataset, bins: int) -> Legend:
+    edges, legend = np.linspace(0, 1, max(bins, 1) + 1), {}
+    u = np.atleast_1d(result["u"].values)
+    nearest = np.abs(u[:, None] - edges[1:]).argmin(axis=0)
+    if bins < 1 or not np.allclose(u[nearest], edges[1:], rtol=0, atol=1e-9):
+        raise InputError(f"The result's u lacks the edges of {bins} bins: try 5, 10, 20 or 25.")
+    ax.axhline(1, **GUIDE)
+    series = by_threshold(result)
+    width = 0.86 / bins / len(series)
+    for i, (label, colour, one) in enumerate(series):
+        density = bins * np.diff(np.atleast_1d(one["severity_ratio"].values)[nearest], prepend=0)
+        left = edges[:-1] + 0.07 / bins + i * width
+        ax.bar(left, density, width, align="edge", color=colour)
+        legend[label] = Patch(color=colour)
+    ax.set(xlim=(0, 1), ylim=(0, None), xlabel="Excess PIT", ylabel="Density")
+    _say_if_empty(ax, result["severity_ratio"])
+    return legend
+
+
+def marginal(ax: Axes, result: xr.Dataset, name: str) -> Legend:
+    result, legend = result.sortby("x"), {}
+    x, units = shown(result["x"], difference=True)
+    ax.axhline(0, **GUIDE)
+    series = by_threshold(result)
+    for label, colour, one in series:
+        legend[label] = _line(ax, x, one, name, colour, False)
+    ax.set_xlabel(with_units("Excess over the threshold", units), **AS_TYPED)
+    kind = result[name].attrs.get("long_name", "marginal difference")
+    ax.set_ylabel(f"{kind.capitalize()}\n(observed - forecast)", **AS_TYPED)
+    ax.margins(x=0)
+    return legend
+
+
+def against_threshold(ax: Axes, result: xr.Dataset, name: str) -> Legend:
+    """One line per model."""
+    legend = {}
+    several = "model" in result.dims
+    labels = label_texts(result, "model") if several else [""]
+    for i, label in enumerate(labels):
+        series = by_threshold(result.isel(model=i) if several else result)
+        series = [one for one in series if not _is_infinite(one)] if len(series) > 8 else series
+        (legend[label],) = ax.plot(
+            _threshold_axis(ax, series, numeric=False),
+            [float(one.result[name]) for one in series],
+            color=MODEL_COLOURS[i % len(MODEL_COLOURS)],
+            linestyle=["-", "--", ":"][i // len(MODEL_COLOURS) % 3],
+            marker="osD^vP*"[i % 7] if len(series) <= 12 else None,
+            markersize=4,
+        )
+    ax.set(ylim=(0, None), ylabel=AXIS_NAMES[name])
+    return legend if several else {}
+
+
+def against_lead(ax: Axes, result: xr.Dataset, name: str, dim: Hashable, bands: bool) -> Legend:
+    result, legend = result.sortby(dim) if dim in result.coords else result, {}
+    x, units = shown(result[dim])
+    if name in _TARGETS:
+        ax.axhline(_TARGETS[name], **GUIDE)
+    series = by_threshold(result)
+    if name == "occurrence_ratio":
+        series = [one for one in series if not _is_infinite(one)] or series
+    for label, colour, one in series:
+        legend[label] = _line(ax, x, one, name, colour, bands, marker="o", markersize=3.5)
+    ax.set_xlabel(with_units("Lead time", units), **AS_TYPED)
+    ax.set_ylabel(axis_name(result, name), **AS_TYPED)
+    if len(x) <= 8:
+        ax.set_xticks(x)
+    if name not in _TARGETS:
+        ax.set_ylim(bottom=0)
+    return legend | _interval_entry(result, name, bands)
+
+
+def axis_name(result: xr.Dataset, name: str) -> str:
+    return AXIS_NAMES.get(name) or str(result[name].name).replace("_", " ").capitalize()
+
+
+def _line(
+    ax: Axes, x: Array, one: xr.Dataset, name: str, colour: Any, bands: bool, **style: Any
+) -> Line2D:
+    if bands and f"{name}_lower" in one:
+        lower, upper = (one[f"{name}_{side}"].values for side in ("lower", "upper"))
+        ax.fill_between(x, lower, upper, color=colour, **_SHADE)
+    return ax.plot(x, one[name].values, color=colour, **style)[0]
+
+
+def _interval_entry(result: xr.Dataset, name: str, bands: bool) -> Legend:
+    if not bands or f"{name}_lower" not in result:
+        return {}
+    level = result.attrs.get("level", 0.95)
+    return {f"{100 * level:g}% interval": Patch(color="0.2", **_SHADE)}
+
+
+def _highest(values: Array) -> float:
+    return float(np.max(values, initial=0, where=np.isfinite(values)))
+
+
+def _say_if_empty(ax: Axes, values: xr.DataArray) -> None:
+    if values.isnull().all():
+        ax.text(0.5, 0.6, "no exceedances", ha="center", color="0.35", transform=ax.transAxes)
+
+
+def _threshold_of(one: xr.Dataset) -> xr.DataArray | None:
+    for name in "quantile", "threshold":
+        if name in one.coords and one[name].ndim == 0 and one[name].dtype.kind in "fiu":
+            return one[name]
+    return None
+
+
+def _is_infinite(series: Series) -> bool:
+    coord = _threshold_of(series.result)
+    return coord is not None and bool(np.isinf(coord))
+
+
+def _axis_name(coord: xr.DataArray | None) -> str:
+    if coord is not None and "quantile" in (coord.name, str(coord.attrs.get("long_name"))[:8]):
+        return "Threshold (quantile level)"
+    return "Threshold"
+
+
+def _threshold_axis(ax: Axes, series: list[Series], numeric: bool) -> Array:
+    """Label the x axis, and place the series on it: by value if that is readable, else evenly."""
+    coords = [_threshold_of(one.result) for one in series]
+    known = [coord for coord in coords if coord is not None]
+    if not known or len(known) < len(coords):
+        if not numeric:
+            labels = [one.label for one in series]
+            ax.set_xticks(range(len(series)), labels, rotation=30 * (len(series) > 2), **AS_TYPED)
+            ax.set(xlim=(-0.5, len(series) - 0.5), xlabel="Threshold")
+        return np.arange(len(series))
+    values = np.array([float(shown(coord)[0]) for coord in known])
+    ax.set_xlabel(with_units(_axis_name(known[0]), shown(known[0])[1]), **AS_TYPED)
+    crowded = known[0].name == "quantile" or np.isinf(values).any() or len(series) == 1
+    if numeric or len(series) > 8 or not crowded:
+        ax.margins(x=0.08)
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+        return values
+    labels = [f"{value:g}\n(standard)" if np.isinf(value) else f"{value:g}" for value in values]
+    ax.set_xticks(range(len(series)), labels)
+    ax.set_xlim(-0.5, len(series) - 0.5)
+    return np.arange(len(series))
+
+
+def _sweep_axis(ax: Axes, sweep: xr.DataArray, series: list[Series]) -> Array:
+    """The sweep's places on the x axis, in the units in which the thresholds are shown."""
+    coord = _threshold_of(series[0].result) if series else None
+    if coord is not None and _axis_name(coord) == _axis_name(sweep):
+        sweep = sweep.copy(deep=False)
+        sweep.attrs = coord.attrs
+    x, units = shown(sweep)
+    ax.set_xlabel(with_units(_axis_name(sweep), units), **AS_TYPED)
+    return x
