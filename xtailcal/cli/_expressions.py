@@ -1,0 +1,125 @@
+"""Option values that have a small syntax of their own. They are parsed, never executed."""
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
+
+import xtailcal as xt
+from xtailcal._errors import InputError
+from xtailcal.inputs._roles import find_name, require_name
+from xtailcal.inputs._units import split_quantity
+
+_EXAMPLE = '"emos=gev(loc=mu, scale=sigma, shape=0.2, censor_below=0)"'
+_KINDS: dict[str, Callable[..., Any]] = {
+    "ensemble": xt.Ensemble,
+    "quantiles": xt.Quantiles,
+    "probabilities": xt.Probabilities,
+    "mixture": xt.Mixture,
+    "parametric": xt.Parametric,
+}
+
+
+def split_label(text: str) -> tuple[str | None, str]:
+    """NAME=DEFINITION, where the name is optional and may have brackets of its own."""
+    for found in re.finditer("=", text):
+        name = text[: found.start()]
+        if name.count("(") == name.count(")"):
+            return name.strip(), text[found.end() :].strip()
+    return None, text.strip()
+
+
+def words_in(definition: str) -> list[str]:
+    """All that might name a variable in a forecast's definition."""
+    if "(" not in definition:
+        return [definition]
+    nodes = list(ast.walk(_tree(definition)))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+    return names + [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
+
+
+def forecast_from(definition: str, dataset: xr.Dataset) -> Any:
+    """A variable's name, or a call such as ``gev(loc=mu, scale=sigma, shape=0.2)``."""
+    if "(" not in definition or find_name(definition, dataset.variables) is not None:
+        return definition
+
+    def value(node: ast.expr) -> Any:
+        if isinstance(node, ast.Name):
+            return node.id
+        if isinstance(node, ast.List | ast.Tuple):
+            return [value(item) for item in node.elts]
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+            return ast.literal_eval(node)
+        name, arguments = node.func.id, [value(argument) for argument in node.args]
+        options = {str(keyword.arg): value(keyword.value) for keyword in node.keywords}
+        if name.casefold() == "smooth" and arguments:
+            members = dataset[require_name(arguments[0], dataset.data_vars, "variable")]
+            return xt.smooth(members, *arguments[1:], **options)
+        if name.casefold() in _KINDS:
+            return _KINDS[name.casefold()](*arguments, **options)
+        return xt.Parametric(name, *arguments, **options)
+
+    try:
+        return value(_tree(definition))
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise _unreadable(definition) from error
+
+
+def _tree(definition: str) -> ast.expr:
+    try:
+        return ast.parse(definition, mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        raise _unreadable(definition) from error
+
+
+def _unreadable(definition: str) -> InputError:
+    return InputError(
+        f"Cannot read the forecast '{definition}': write it like {_EXAMPLE}, "
+        "with quotes round any value that has units."
+    )
+
+
+def grid_from(text: str | None, option: str) -> Any:
+    """START:STOP:COUNT, or values between commas, as a list of quantities."""
+    if text is None:
+        return None
+    if ":" not in text:
+        return text.split(",")
+    parts = text.split(":")
+    if len(parts) != 3 or not parts[2].strip().isdecimal() or int(parts[2]) < 2:
+        raise InputError(
+            f"Cannot read {option} '{text}': write START:STOP:COUNT, as in 0mm:20mm:41."
+        )
+    (start, first), (stop, last) = (split_quantity(part, option) for part in parts[:2])
+    if (first and last and first != last) or not np.isfinite([start, stop]).all():
+        raise InputError(f"The ends of {option} '{text}' must be finite and in the same units.")
+    return [f"{x:.14g} {first or last or ''}" for x in np.linspace(start, stop, int(parts[2]))]
+
+
+def strata_from(texts: Sequence[str]) -> dict[str, Grouper] | None:
+    """NAME for each distinct value, or NAME=EDGE,EDGE,... for bins."""
+    strata: dict[str, Grouper] = {}
+    for name, _, edges in (text.partition("=") for text in texts):
+        bins = [split_quantity(edge, "a bin's edge") for edge in edges.split(",") if edges]
+        if len(bins) == 1 or any(units for _, units in bins):
+            raise InputError(f"--by {name} needs two or more edges, as bare numbers in its units.")
+        numbers = [number for number, _ in bins]
+        strata[name] = BinGrouper(numbers, include_lowest=True) if bins else UniqueGrouper()
+    return strata or None
+
+
+def blocks_from(texts: Sequence[str]) -> dict[str, int] | None:
+    """DIM, or DIM=LENGTH."""
+    blocks = {}
+    for name, _, length in (text.partition("=") for text in texts):
+        if length and not length.isdecimal():
+            raise InputError(f"Cannot read --block '{name}={length}': write it like time=10.")
+        blocks[name] = int(length or 1)
+    return blocks or None
