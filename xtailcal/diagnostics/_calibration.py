@@ -73,8 +73,10 @@ def blocked_test(
     pvalue, critical = np.full((2, *gap.shape), np.nan)
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], (resamples, tally.sums.shape[1]))
     observed, forecast = per_block(tally, "combined")
+    # An archive that happens to lack its few big storms also understates its own variance.
+    widening = np.sqrt(np.clip(expected / tally.total(Sum.OBSERVED), 1, 2))
     for index in zip(*np.nonzero(reason == 0), strict=True):
-        shares = observed[index][:, columns] - u * forecast[index]
+        shares = (observed[index][:, columns] - u * forecast[index]) * widening[index]
         suprema = np.sort(np.abs(signs @ shares).max(axis=1))
         reaching = np.count_nonzero(suprema >= gap[index] * _TIE)
         # Hoeffding's bound at each u resolves p-values below what resampling can.

@@ -26,7 +26,8 @@ def interval_reason(tally: Tally, blocked: bool) -> Array:
 def delta(tally: Tally, ratio: str, level: float, blocked: bool) -> Interval:
     """The delta method: R = sum a / sum b has the variance sum (a - R b)^2 / (sum b)^2."""
     if blocked:
-        return _shaped(_blocked_delta(tally, *per_block(tally, ratio), level), tally, ratio, True)
+        interval = _blocked_delta(tally, *per_block(tally, ratio), level, ratio == "severity")
+        return _shaped(interval, tally, ratio, True)
     value = estimate(tally, ratio)
     if ratio == "occurrence":
         value = value[..., None]
@@ -45,7 +46,7 @@ def mean_pit(tally: Tally, level: float, blocked: bool) -> Interval:
     """The mean excess PIT, which is above one half for a tail that is too light."""
     if blocked:
         a, b = (tally.per_block(name)[..., None] for name in (Sum.PIT, Sum.OBSERVED))
-        interval = _blocked_delta(tally, a, b, level)
+        interval = _blocked_delta(tally, a, b, level, True)
     else:
         names = Sum.PIT, Sum.PIT_SQUARED, Sum.PIT_CROSS, Sum.OBSERVED_SQUARED, Sum.OBSERVED
         a, aa, ab, bb, b = (tally.total(name)[..., None] for name in names)
@@ -84,14 +85,26 @@ def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: floa
     return Interval(value, value - margin, value + margin)
 
 
-def _blocked_delta(tally: Tally, a: Array, b: Array, level: float) -> Interval:
-    n = np.count_nonzero(tally.per_block(Sum.CASES), axis=-1)[..., None]
-    total = b.sum(axis=2)
-    value = a.sum(axis=2) / total
-    residuals = a - value[:, :, None] * b
-    error = np.sqrt(np.einsum("ctbu,ctbu->ctu", residuals, residuals) * n / (n - 1)) / total
-    margin = scipy.special.stdtrit(n - 1, (1 + level) / 2) * error
-    return Interval(value, value - margin, value + margin)
+def _blocked_delta(tally: Tally, a: Array, b: Array, level: float, share: bool) -> Interval:
+    """Blocks are few and skewed, so this leaves one out at a time for the variance, takes Student's
+    t, and works on the log of the ratio or, for a `share`, on its logit.
+    """
+    used = (tally.per_block(Sum.CASES) > 0)[..., None]
+    n = used.sum(axis=2)
+    total = b.sum(axis=2, keepdims=True)
+    value = a.sum(axis=2, keepdims=True) / total
+    shifts = (a - value * b) / (total - b)
+    variance = (
+        (np.einsum("ctbu,ctbu->ctu", shifts, shifts) - shifts.sum(axis=2) ** 2 / n) * (n - 1) / n
+    )
+    value = value[:, :, 0]
+    margin = scipy.special.stdtrit(n - 1, (1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
+    slope = value * (1 - value) if share else value
+    factor = np.exp(np.where(slope > 1e-12, margin / slope, 0))
+    lower, upper = value / factor, value * factor
+    if share:
+        lower, upper = lower / (lower + 1 - value), upper / (upper + 1 - value)
+    return Interval(value, lower, upper)
 
 
 def _shaped(interval: Interval, tally: Tally, ratio: str, blocked: bool) -> Interval:

@@ -1,0 +1,120 @@
+"""Print the tables of docs/verdicts.md: how often each test rejects, on simulated archives.
+
+python benchmarks/verdicts.py [--archives N]
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import _archives
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+import xtailcal as xt
+
+BATCH = 100
+PVALUES = ["binomial_pvalue", "ks_pvalue", "calibration_pvalue"]
+# Gives a batch of archives, and the arguments with which to evaluate it.
+Scenario = Callable[[np.random.Generator], tuple[xr.Dataset, dict[str, Any]]]
+
+
+def independent(expected: int, sharp: bool) -> Scenario:
+    def make(rng: np.random.Generator) -> tuple[xr.Dataset, dict[str, Any]]:
+        ds, forecast, t = _archives.independent(rng, BATCH, 20 * expected, expected, sharp)
+        return ds, {"threshold": t, "forecast": forecast}
+
+    return make
+
+
+def ensemble(members: int, method: str, threshold: float) -> Scenario:
+    options = {"threshold": threshold, "forecast": xt.Ensemble("forecast", method=method)}
+    return lambda rng: (_archives.ensembles(rng, BATCH, 5000, members), options)
+
+
+def stations(memory: float, block: object, quantile: float, scale: float = 1) -> Scenario:
+    options = {
+        "threshold": stats.norm.ppf(quantile, scale=2**0.5),
+        "forecast": xt.Parametric("normal", loc="mu", scale=scale),
+        "block": block,
+    }
+    return lambda rng: (_archives.stations(rng, BATCH, memory), options)
+
+
+def exponential(nu: float, expected: int) -> Scenario:
+    def make(rng: np.random.Generator) -> tuple[xr.Dataset, dict[str, Any]]:
+        ds, forecasts = xt.simulate.exponential(
+            BATCH * 20 * expected, nu=nu, seed=rng.integers(2**32)
+        )
+        ds = ds.coarsen(case=20 * expected).construct(case=("archive", "case"))
+        return ds, {
+            "threshold": stats.genpareto.isf(0.05, 0.25),
+            "forecast": forecasts["extremist"],
+        }
+
+    return make
+
+
+def perfect() -> Iterator[tuple[str, Scenario]]:
+    for kind in "blunt", "sharp":
+        for expected in 20, 1000:
+            yield (
+                f"Independent, {kind}, {expected} expected exceedances",
+                independent(expected, kind == "sharp"),
+            )
+    for members in 11, 51:
+        for method, threshold in ("rank", -np.inf), ("rank", 12), ("ecdf", 12):
+            yield (
+                f'{members} members, `"{method}"`, threshold {threshold:g}',
+                ensemble(members, method, threshold),
+            )
+    yield "40 stations, no blocks, 95% quantile", stations(0, None, 0.95)
+    for memory, block in (0, "time"), (0.5, {"time": 10}):
+        for quantile in 0.95, 0.99:
+            text = f"lag-one {memory:g}, `block={block!r}`".replace("'", '"')
+            yield f"40 stations, {text}, {quantile:.0%} quantile", stations(memory, block, quantile)
+
+
+def faulty() -> Iterator[tuple[str, Scenario]]:
+    for name, nu in ("Extremist, nu = 1.4", 1.4), ("Too light, nu = 0.8", 0.8):
+        for expected in 20, 100:
+            yield f"{name}, about {expected} exceedances", exponential(nu, expected)
+    for name, scale in ("wide", 1.1), ("narrow", 0.9):
+        yield (
+            f"40 stations, lag-one 0.5, blocked, 10% too {name}",
+            stations(0.5, {"time": 10}, 0.95, scale),
+        )
+
+
+def measure(
+    scenario: Scenario, archives: int, rng: np.random.Generator
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """Each archive's p-values and, if it is blocked, whether its intervals cover the truth."""
+    pvalues, covered = [], []
+    for _ in range(-(-archives // BATCH)):
+        ds, options = scenario(rng)
+        # A seed of its own for each batch, so that no one set of resamples decides a row.
+        options = options | {"preserve_dims": "archive", "seed": rng.integers(2**32), "u": 0.5}
+        pvalues.append(ds.tailcal.evaluate(**options)[PVALUES])
+        if options.get("block"):
+            covered.append(_archives.covers(ds, options))
+    return xr.concat(pvalues, "archive"), xr.concat(covered, "archive") if covered else None
+
+
+def row(name: str, shares: xr.Dataset) -> str:
+    return f"| {name} | " + " | ".join(f"{float(share):.1%}" for share in shares.values()) + " |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--archives", type=int, default=2000)
+    n_archives, generator, coverage = parser.parse_args().archives, np.random.default_rng(0), []
+    for title, scenarios in ("Perfect forecasts", perfect()), ("Faulty forecasts", faulty()):
+        print(f"\n| {title} | Binomial | KS | `calibration_test` |\n" + "| --- " * 4 + "|")
+        for label, one in scenarios:
+            found, hits = measure(one, n_archives, generator)
+            print(row(label, (found <= 0.05).mean()), flush=True)
+            if hits is not None and title.startswith("Perfect"):
+                coverage.append(row(label, hits.mean()))
+    print("\n" + _archives.COVERAGE_HEADER, *coverage, sep="\n")
