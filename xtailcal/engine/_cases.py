@@ -94,6 +94,8 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
     forecasts = resolve_forecasts(selection.forecast, source)
 
     obs: Variable | float | None = selection.obs
+    if obs is None and "obs" in dataset.data_vars:
+        obs = "obs"
     if obs is None:
         # Binding tells which variables the forecasts use, and so cannot be the observations.
         trial = [forecast._bind(Source(dataset)) for forecast in forecasts.values()]

@@ -17,8 +17,7 @@ from xtailcal.engine._tally import Request
 from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
 from xtailcal.inputs._storage import Storage
 
-# A slab's values, counted over members and thresholds: a few megabytes.
-_SLAB_VALUES = 2**21
+_MALLOC_BLOCK = 31 * 2**20
 
 
 class Key(NamedTuple):
@@ -50,6 +49,7 @@ class Job:
     has_points: bool
     sign: int
     seed: int
+    slab_bytes: int
 
     def storage(self, name: Key) -> Storage:
         storage = self.layouts[name].storage
@@ -129,16 +129,18 @@ def slabs_of(job: Job, arrays: Sequence[Array]) -> tuple[tuple[int, ...], Iterat
     indices = arrays[len(blocks) :]
     shape = tuple(len(index) for index in indices)
     positions = [index * stride for index, stride in zip(indices, job.strides, strict=True)]
-    width = 8 + sum(
-        blocks[name].shape[layout.core]
-        for name, layout in job.layouts.items()
-        if layout.core is not None
-    )
+    # Roughly the bytes that one case needs in temporaries.
+    cores = [blocks[key].shape[at.core] for key, at in job.layouts.items() if at.core is not None]
+    width = 64 + 4 * sum(cores)
     width += len(job.builds) * max(
-        2 * n + (0 if request.x is None else 4 * len(request.x))
+        (24 if request.needs_pit else 13) * n + (0 if request.x is None else 64 * len(request.x))
         for n, request in zip(job.n_thresholds, job.requests, strict=True)
     )
-    most = min(2**15, _SLAB_VALUES // width)
+    most = min(job.slab_bytes // width, job.slab_bytes // 400)
+    if width * min(most, math.prod(shape)) > _MALLOC_BLOCK / 2:
+        # Once it has freed a block this large, glibc keeps a slab's memory for the next one,
+        # instead of returning it and faulting it in again. Never touched, the block costs nothing.
+        np.empty(_MALLOC_BLOCK, np.uint8)
     return shape, (Slab(job, blocks, positions, box) for box in _slabs.boxes(shape, most))
 
 

@@ -26,6 +26,10 @@ from xtailcal.inputs._storage import Storage
 from xtailcal.inputs._thresholds import Thresholds
 from xtailcal.inputs._variables import Field
 
+# One thread is fastest with slabs that fit its cache. Several threads wait for the GIL between
+# kernels, which matters less the larger the slabs are.
+_SLAB_BYTES, _THREADED_SLAB_BYTES = 12 * 2**20, 96 * 2**20
+
 Part = tuple[Thresholds, Request]
 # Takes one tally per part. Gives, for each output, an array of shape (cell, ...).
 Finalise = Callable[[list[Tally]], dict[str, Array]]
@@ -98,6 +102,7 @@ def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
         any(model.kind == Kind.POINTS for model in cases.models),
         cases.sign,
         cases.seed,
+        _SLAB_BYTES if chunks is None else _THREADED_SLAB_BYTES,
     )
     return Plan(job, dims, arrays, indices, chunks, lazy)
 
@@ -131,7 +136,7 @@ def _chunked(variable: xr.Variable, chunks: dict[Hashable, Any]) -> xr.Variable:
     if variable.chunks is not None:
         return variable.chunk(chunks)
     # A name of our own spares dask from hashing the values.
-    return variable.chunk(chunks, name=f"input-{uuid.uuid4().hex}")
+    return variable.to_base_variable().chunk(chunks, name=f"input-{uuid.uuid4().hex}")
 
 
 def _blockwise(

@@ -88,26 +88,27 @@ class Distribution(ABC):
 
     def answer(self, query: Query) -> Answer:
         shape, missing = query.exceeds.shape, self.missing()
-        log_tails = np.empty(shape[::-1])
-        for j, threshold in enumerate(query.thresholds.T):
-            log_tails[j] = self._log_tail_anywhere(threshold)
+        log_tails = [self._log_tail_anywhere(threshold) for threshold in query.thresholds.T]
+        probability = np.empty(shape)
+        for j, log_tail in enumerate(log_tails):
+            probability[:, j] = np.exp(log_tail)
         if missing.any():
-            np.copyto(log_tails, np.nan, where=missing)
-        probability = np.ascontiguousarray(np.exp(log_tails).T)
+            probability[np.broadcast_to(missing, shape[0])] = np.nan
         if query.uniforms is None:
             return Answer(probability)
 
-        wanted = np.logical_or.reduce(query.exceeds.T.copy()) & ~missing
-        rows = np.flatnonzero(wanted)
-        beyond, at_or_beyond = np.empty((2, len(wanted)))
-        if len(rows):
-            beyond[rows], at_or_beyond[rows] = self.take(rows).log_jump(query.y[rows])
-        pit = np.empty(shape)
+        exceeds, pit = query.exceeds.T.copy(), np.empty(shape)
+        wanted = _where(np.logical_or.reduce(exceeds) & ~missing)
+        beyond, reaching = np.full((2, shape[0]), np.nan)
+        if len(y := query.y[wanted]):
+            part = self if isinstance(wanted, slice) else self.take(wanted)
+            beyond[wanted], reaching[wanted] = part.log_jump(y)
         for j, log_tail in enumerate(log_tails):
-            rows = np.flatnonzero(query.exceeds[:, j] & wanted)
-            given = log_tail[rows]
-            low, high = (-np.expm1(np.minimum(s[rows] - given, 0)) for s in (at_or_beyond, beyond))
-            pit[rows, j] = np.where(given == -np.inf, 1, low + query.uniforms[rows] * (high - low))
+            rows = _where(exceeds[j])
+            given = log_tail if len(log_tail) == 1 else log_tail[rows]
+            low, high = (-np.expm1(np.minimum(s[rows] - given, 0)) for s in (reaching, beyond))
+            z = low + query.uniforms[rows] * (high - low)
+            pit[rows, j] = np.where(hopeless, 1, z) if np.any(hopeless := given == -np.inf) else z
         return Answer(probability, pit)
 
     def excess_cdf(self, y: Array, threshold: Array, levels: Array) -> Array:
@@ -150,3 +151,8 @@ class Forecast(ABC):
 def rows_of(array: Array) -> Array:
     """An (a, core, b) array as (n, core), in double precision."""
     return np.moveaxis(array, 1, 2).astype(np.float64, order="C").reshape(-1, array.shape[1])
+
+
+def _where(flags: Array) -> Array | slice:
+    """An index for the true `flags`, which copies nothing if all are true."""
+    return slice(None) if flags.all() else np.flatnonzero(flags)

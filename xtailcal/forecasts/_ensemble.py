@@ -118,14 +118,11 @@ class _Members(Distribution):
         return np.log(beyond / present), np.log(reaching / present)
 
     def _count(self, x: Array, rounding: Storage, y: Array) -> tuple[Array, Array, Array, Array]:
-        from xtailcal._compile import plain
         from xtailcal.forecasts._ensemble_kernel import count_members
 
-        members = self.arrays["members"].view()
-        members.flags.writeable = False  # as it is when broadcast, so that one kernel serves
-        limits = plain(self.storage.against(rounding).edge(x, self.sign))
+        limits = self.storage.against(rounding).edge(x, self.sign)
         ties = self.storage.against(self.obs)
-        y = plain(y)
+        members = self.arrays["members"]
         return count_members(
-            members, self.sign, self.floor, limits, y, ties.relative, ties.absolute
+            members, self.sign, self.floor, limits, y, (ties.relative, ties.absolute)
         )

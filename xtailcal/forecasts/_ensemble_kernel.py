@@ -1,99 +1,187 @@
 """The compiled pass over ensemble members."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from xtailcal._compile import compiled
+from xtailcal._compile import compiled, plain
 from xtailcal._types import Array
 
-# Cases are copied to a tile of (member, case) that fits the fastest cache. All counting then runs
-# along contiguous cases in vector instructions, wherever the members' axis lies in the input.
+# So many cases' members fit the fastest cache.
 _TILE = 128
+# From this many thresholds on, sorting members into bins beats a pass for each threshold.
+_LONG_SWEEP = 32
+
+
+class Counts(NamedTuple):
+    """Numbers of members, for each of n cases."""
+
+    present: Array
+    above: Array  # (n, T): beyond each limit
+    beyond: Array  # beyond the observation
+    reaching: Array  # at or beyond the observation
+
+
+class _Task(NamedTuple):
+    """What members are compared with: mirrored for the lower tail, and in the members' dtype."""
+
+    sign: Any
+    floor: Any
+    limits: Array
+    bounds: Array  # (2, n): between these, a member ties with the observation
+
+
+def count_members(
+    members: Array, sign: int, floor: float, limits: Array, y: Array, ties: tuple[float, float]
+) -> Counts:
+    """Count `members` (a, member, b) against `limits` (a * b or 1, T) and `y`, unless it is empty.
+
+    Members below `floor` count as on it. Those within ``ties[0] * |y| + ties[1]`` tie with `y`.
+    """
+    n, dtype = members.shape[0] * members.shape[2], members.dtype
+    shapes = n, (n, limits.shape[1]), len(y), len(y)
+    counts = Counts(*(np.empty(shape, np.int32) for shape in shapes))
+    direction, lowest, limits = (
+        dtype.type(sign),
+        dtype.type(floor),
+        plain((sign * limits).astype(dtype)),
+    )
+    members = (np.ascontiguousarray(members) if members.shape[2] == 1 else members).view()
+    members.flags.writeable = False  # as when broadcast, so that one compiled kernel serves
+
+    row = limits[0].astype(np.float64)
+    long = len(limits) == 1 and len(row) >= _LONG_SWEEP and np.isfinite(row).all()
+    if long and np.all(np.diff(row) > 0):
+        steps = np.linspace(row[0], row[-1], 8 * len(row))
+        guesses = np.append(0, np.searchsorted(row, steps[:-1])).astype(np.uint64)
+        _by_bins(
+            members, direction, lowest, np.append(row, np.inf).astype(dtype), guesses, counts.above
+        )
+        limits = np.empty((1, 0), dtype)
+
+    bounds = np.empty((2, len(y)), dtype)
+    _tie_bounds(plain(y), sign, *ties, bounds)
+    task = _Task(direction, lowest, limits, bounds)
+    if members.shape[2] == 1:
+        _along_members(members[:, :, 0], task, counts)
+    else:
+        _across_cases(members, task, counts)
+    return counts
 
 
 @compiled
-def _load(members: Array, start: int, size: int, tile: Array) -> None:
-    n_members, inner = members.shape[1:]
-    done = 0
-    while done < size:
-        a, b = divmod(start + done, inner)
-        if inner == 1:
-            for m in range(n_members):
-                tile[m, done] = members[a, m, 0]
-            done += 1
-        else:
+def _tie_bounds(y: Array, sign: int, relative: float, absolute: float, bounds: Array) -> None:
+    for i in range(len(y)):
+        slack = relative * min(abs(y[i]), 1e300) + absolute
+        bounds[0, i], bounds[1, i] = sign * y[i] - slack, sign * y[i] + slack
+
+
+@compiled
+def _along_members(members: Array, task: _Task, counts: Counts) -> None:
+    """For members that lie side by side: each vector instruction takes several of one case."""
+    sign, floor, limits, bounds = task
+    present, above, beyond, reaching = counts
+    n_members, zero = members.shape[1], np.int32(0)
+    # Padded with NaN, which is never counted, so that no loop over it has a scalar remainder.
+    row = np.full(-(-n_members // 32) * 32, np.nan, members.dtype)
+    for i in range(len(members)):
+        low, high = (bounds[0, i], bounds[1, i]) if len(beyond) else (floor, floor)
+        known, over, at_least = zero, zero, zero
+        for m in range(n_members):
+            value = sign * (floor if members[i, m] < floor else members[i, m])
+            row[m] = value
+            known = np.int32(known + np.int32(value == value))
+            over = np.int32(over + np.int32(value > high))
+            at_least = np.int32(at_least + np.int32(value >= low))
+        present[i] = known
+        if len(beyond):
+            beyond[i], reaching[i] = over, at_least
+
+        for j in range(limits.shape[1]):
+            limit, count = limits[i if len(limits) > 1 else 0, j], zero
+            for m in range(len(row)):
+                count = np.int32(count + np.int32(row[m] > limit))
+            above[i, j] = count
+
+
+@compiled
+def _across_cases(members: Array, task: _Task, counts: Counts) -> None:
+    """For any other layout: each vector instruction takes one member of several cases."""
+    sign, floor, limits, bounds = task
+    present, above, beyond, reaching = counts
+    n, n_members, inner = len(present), members.shape[1], members.shape[2]
+    tile = np.zeros((n_members, _TILE), members.dtype)
+    low, high = np.zeros(_TILE, members.dtype), np.zeros(_TILE, members.dtype)
+    known, over, at_least = np.empty((3, _TILE), np.int32)
+    for start in range(0, n, _TILE):
+        size, done = min(_TILE, n - start), 0
+        while done < size:
+            a, b = divmod(start + done, inner)
             run = min(inner - b, size - done)
+            # Unsigned offsets spare the check for negative indices, which prevents vectorising.
+            source, target = np.uint64(b), np.uint64(done)
             for m in range(n_members):
-                source, target = members[a, m, b : b + run], tile[m, done : done + run]
-                for i in range(run):
-                    target[i] = source[i]
+                for i in range(np.uint64(run)):
+                    value = members[a, m, source + i]
+                    tile[m, target + i] = sign * (floor if value < floor else value)
             done += run
 
-
-@compiled
-def _count_above(tile: Array, limit: Array, count: Array) -> None:
-    count[:] = 0
-    for m in range(tile.shape[0]):
-        for i in range(tile.shape[1]):
-            count[i] += np.int32(tile[m, i] > limit[i])
-
-
-@compiled
-def count_members(
-    members: Array,
-    sign: int,
-    floor: float,
-    limits: Array,
-    y: Array,
-    relative: float,
-    absolute: float,
-) -> tuple[Array, Array, Array, Array]:
-    """Count each case's members: present, beyond each limit, beyond `y`, and at or beyond `y`.
-
-    `members` is (a, member, b) and `limits` is (a * b or 1, T). Members below `floor` count as on
-    it. One within ``relative * |y| + absolute`` of `y` ties with it. An empty `y` is not compared.
-    """
-    n, n_limits = members.shape[0] * members.shape[2], limits.shape[1]
-    present, above = np.empty(n, np.int32), np.empty((n, n_limits), np.int32)
-    beyond, reaching = np.empty(len(y), np.int32), np.empty(len(y), np.int32)
-
-    tile = np.zeros((members.shape[1], _TILE), members.dtype)
-    limit, other = np.zeros(_TILE, members.dtype), np.zeros(_TILE, members.dtype)
-    count, other_count = np.zeros(_TILE, np.int32), np.zeros(_TILE, np.int32)
-    lowest, direction = members.dtype.type(floor), members.dtype.type(sign)
-    for start in range(0, n, _TILE):
-        size = min(_TILE, n - start)
-        _load(members, start, size, tile)
-        count[:] = 0
-        for m in range(tile.shape[0]):
-            for i in range(tile.shape[1]):
+        for i in range(size if len(beyond) else 0):
+            low[i], high[i] = bounds[0, start + i], bounds[1, start + i]
+        known[:], over[:], at_least[:] = 0, 0, 0
+        for m in range(n_members):
+            for i in range(_TILE):
                 value = tile[m, i]
-                tile[m, i] = direction * (lowest if value < lowest else value)
-                count[i] += np.int32(value == value)
+                known[i] += np.int32(value == value)
+                over[i] += np.int32(value > high[i])
+                at_least[i] += np.int32(value >= low[i])
         for i in range(size):
-            present[start + i] = count[i]
+            present[start + i] = known[i]
+            if len(beyond):
+                beyond[start + i], reaching[start + i] = over[i], at_least[i]
 
-        for j in range(n_limits):
-            if len(limits) == 1:
-                limit[:] = sign * limits[0, j]
-            else:
-                for i in range(size):
-                    limit[i] = sign * limits[start + i, j]
-            _count_above(tile, limit, count)
+        for j in range(limits.shape[1]):
             for i in range(size):
-                above[start + i, j] = count[i]
+                high[i], over[i] = limits[start + i if len(limits) > 1 else 0, j], 0
+            for m in range(n_members):
+                for i in range(_TILE):
+                    over[i] += np.int32(tile[m, i] > high[i])
+            for i in range(size):
+                above[start + i, j] = over[i]
 
-        if len(y):
-            for i in range(size):
-                slack = relative * min(abs(y[start + i]), 1e300) + absolute
-                limit[i], other[i] = sign * y[start + i] + slack, sign * y[start + i] - slack
-            count[:], other_count[:] = 0, 0
-            for m in range(tile.shape[0]):
-                for i in range(tile.shape[1]):
-                    count[i] += np.int32(tile[m, i] > limit[i])
-                    other_count[i] += np.int32(tile[m, i] >= other[i])
-            for i in range(size):
-                beyond[start + i], reaching[start + i] = count[i], other_count[i]
-    return present, above, beyond, reaching
+
+@compiled
+def _by_bins(
+    members: Array, sign: Any, floor: Any, limits: Array, guesses: Array, above: Array
+) -> None:
+    """For a long sweep: place each member among the rising limits, and sum from the top down.
+
+    `limits` ends in inf. `guesses` has, for even steps over the rest, how many surely lie below.
+    """
+    first, last_guess, one = limits[0], len(guesses) - 1, np.uint64(1)
+    scale = last_guess / (np.float64(limits[-2]) - first)
+    passed, high = np.zeros(len(limits), np.int32), np.empty(members.shape[1], members.dtype)
+    above[:] = 0
+    for a in range(members.shape[0]):
+        for b in range(members.shape[2]):
+            found, most = np.uint64(0), np.uint64(0)
+            for m in range(members.shape[1]):
+                value = sign * (floor if members[a, m, b] < floor else members[a, m, b])
+                high[found] = value
+                found += np.uint64(value > first)
+            for m in range(found):
+                index = guesses[np.uint32(min((high[m] - first) * scale, last_guess))]
+                index += np.uint64(high[m] > limits[index])
+                while high[m] > limits[index]:
+                    index += one
+                passed[index] += 1
+                most = max(most, index)
+            case, total = np.uint64(a * members.shape[2] + b), 0
+            while most:
+                total += passed[most]
+                passed[most] = 0
+                most -= one
+                above[case, most] = total
 
 
 @compiled

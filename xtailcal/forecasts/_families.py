@@ -38,7 +38,9 @@ def _gev(z: Array, shape: Array, sign: int) -> Array:
     log_rate = log_pareto(z, shape)
     if sign < 0:
         return -np.exp(log_rate)
-    return np.where(log_rate < -40, log_rate, log1mexp(-np.exp(log_rate)))
+    log_tail = log1mexp(-np.exp(log_rate))
+    # Far out the rate underflows, and the tail probability equals it to all digits.
+    return np.where(far, log_rate, log_tail) if np.any(far := log_rate < -40) else log_tail
 
 
 def _gpd(z: Array, shape: Array, sign: int) -> Array:

@@ -151,9 +151,12 @@ class _Law(Distribution):
         return missing
 
     def observe(self, y: Array) -> Array:
-        for name, side in ("censor_below", 1), ("censor_above", -1):
+        for name, side, passes in zip(
+            _BOUNDS, (1, -1), (np.less_equal, np.greater_equal), strict=False
+        ):
             if (bound := self.arrays.get(name)) is not None:
-                y = np.where(side * y <= side * self.obs.edge(bound, side), bound, y)
+                passed = passes(y, self.obs.edge(bound, side)) & (y != bound)
+                y = np.where(passed, bound, y) if passed.any() else y
         return y
 
     def log_tail(self, x: Array) -> Array:
