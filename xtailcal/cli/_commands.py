@@ -3,11 +3,8 @@
 import contextlib
 import dataclasses
 import datetime
-import io
 import shlex
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,9 +16,9 @@ import xarray as xr
 from xtailcal._errors import InputError, listing
 from xtailcal._version import __version__
 from xtailcal.cli import _cluster, _expressions, _figures, _outputs, _report
-from xtailcal.cli._loading import Inputs, Loaded, load
+from xtailcal.cli._loading import Inputs, Loaded, load, opened
+from xtailcal.cli._process import as_batch_job
 from xtailcal.cli._selection import select, split_selection
-from xtailcal.inputs._files import open_files
 from xtailcal.inputs._roles import coord_with
 
 _PATH = click.Path(path_type=Path)
@@ -47,13 +44,7 @@ class _Refusal(click.ClickException):
 
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
-        for stream in sys.stdout, sys.stderr:
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="backslashreplace")
-        if threading.current_thread() is threading.main_thread():
-            # A batch system's SIGTERM then unwinds like Ctrl-C, which removes temporary files.
-            previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-            context.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
+        context.with_resource(as_batch_job())
         try:
             return super().invoke(context)
         except InputError as error:
@@ -318,7 +309,7 @@ def plot(
     """
     _outputs.check_outputs([output], [result_path])
     _figures.image_format(output)
-    result = open_files(result_path)
+    result = opened(result_path)
     for selection in sel:
         result, _ = select(result, *split_selection(selection))
     kind = kind or _figures.fitting_kind(result)

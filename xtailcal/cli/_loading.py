@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import click
 import xarray as xr
 
 import xtailcal as xt
@@ -54,10 +55,15 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
 
 
+def opened(pattern: str) -> xr.Dataset:
+    """A dataset that is closed when the command ends."""
+    return click.get_current_context().with_resource(open_files(pattern))
+
+
 def load(inputs: Inputs, also: Sequence[str] = ()) -> Loaded:
     """`also` names further variables that are needed: those of strata and weights."""
-    forecasts = open_files(inputs.forecast_path)
-    observations = open_files(inputs.obs_path) if inputs.obs_path else forecasts
+    forecasts = opened(inputs.forecast_path)
+    observations = opened(inputs.obs_path) if inputs.obs_path else forecasts
     definitions = [split_label(text) for text in inputs.forecast]
     words = [word for _, definition in definitions for word in words_in(definition)]
     used = [name for word in words if (name := find_name(word, forecasts.data_vars)) is not None]
@@ -139,7 +145,7 @@ def _add_file(
     label, equals, path = text.partition("=")
     if not equals:
         raise InputError(f"Cannot read --compare '{text}': write NAME=FILE.")
-    other, dropped = pair_quietly(open_files(path), obs, names, (), time_is)
+    other, dropped = pair_quietly(opened(path), obs, names, (), time_is)
     values = other["forecast"].reset_coords(drop=True)
     ours = loaded.dataset
     case_dims = set(values.dims) - set(dims_with(values, *DISTRIBUTIONS))

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Collection, Hashable
+from typing import TypeVar
 
 import xarray as xr
 
 from xtailcal.inputs._roles import DISTRIBUTIONS, dims_with
 
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
 # Large enough that a task's overhead vanishes, small enough for many threads per gigabyte.
-CHUNK_BYTES = 32 * 2**20
+CHUNK_BYTES = 16 * 2**20
 
 
 def on_disk(array: xr.DataArray) -> bool:
@@ -17,10 +20,11 @@ def on_disk(array: xr.DataArray) -> bool:
 
 
 def choose_chunks(
-    array: xr.DataArray, whole: Collection[Hashable] = (), target: int = CHUNK_BYTES
+    array: xr.DataArray, whole: Collection[Hashable] = (), target: int | None = None
 ) -> dict[Hashable, int]:
     """Chunks of about `target` bytes that keep members together and follow the file's own."""
     whole = {*whole, *dims_with(array, *DISTRIBUTIONS)}
+    target = target or CHUNK_BYTES
     stored = array.encoding.get("preferred_chunks", {})
     chunks = {
         dim: max(1, size if dim in whole else min(stored.get(dim, 1), size))
@@ -40,3 +44,13 @@ def streamed(array: xr.DataArray) -> xr.DataArray:
         return array
     chunked = array.chunk(choose_chunks(array))
     return chunked if array.nbytes > CHUNK_BYTES else chunked.compute()
+
+
+def read_labels(labels: xr.DataArray) -> xr.DataArray:
+    """Chunked labels in memory. They are small, so they are read here and not on a cluster."""
+    return labels.compute(scheduler="synchronous")
+
+
+def with_coords_read(data: Labelled) -> Labelled:
+    lazy = {name: coord for name, coord in data.coords.items() if coord.chunks is not None}
+    return data.assign_coords({name: read_labels(coord).variable for name, coord in lazy.items()})

@@ -1,5 +1,6 @@
 """Opening netCDF files, zarr stores and globs of them, with damage caught up front."""
 
+import functools
 import glob
 import os
 import warnings
@@ -45,7 +46,13 @@ def open_files(pattern: str | os.PathLike[str]) -> xr.Dataset:
     assert isinstance(combined, xr.Dataset)
     for variable in combined.data_vars.values():
         variable.encoding["source"] = str(pattern)
+    combined.set_close(functools.partial(_close_all, parts))
     return combined
+
+
+def _close_all(parts: list[xr.Dataset]) -> None:
+    for part in parts:
+        part.close()
 
 
 def chunked(dataset: xr.Dataset) -> xr.Dataset:

@@ -9,7 +9,7 @@ import xarray as xr
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
 from xtailcal.inputs import _labels
-from xtailcal.inputs._chunks import streamed
+from xtailcal.inputs._chunks import streamed, with_coords_read
 from xtailcal.inputs._roles import (
     DISTRIBUTIONS,
     PLACES,
@@ -44,6 +44,7 @@ class Matched(NamedTuple):
 
 def match_cases(forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None) -> Matched:
     """Both sides on the cases that they share, under the forecasts' names and in their order."""
+    forecast, obs = with_coords_read(forecast), with_coords_read(obs)
     forecast = forecast.squeeze([d for d in _singletons(forecast) if role(forecast, d) is None])
     obs = obs.squeeze([d for d in _singletons(obs) if role(obs, d) in (None, *DISTRIBUTIONS)])
     by_valid_time = not dims_with(obs, "lead") and len(dims_with(obs, *TIMES)) == 1
@@ -107,7 +108,7 @@ def _by_label(forecast: xr.Dataset, obs: xr.DataArray, skip: tuple[str, ...]) ->
         found = _positions(forecast, name, obs, dim)
         shared = found >= 0
         dropped += _report(forecast, name, ~shared, "forecasts")
-        if role(forecast, name) in ("station", None):
+        if name in forecast.dims and role(forecast, name) in ("station", None):
             dropped += _report(obs, dim, ~np.isin(np.arange(obs.sizes[dim]), found), "observations")
         obs = obs.drop_vars([dim, name], errors="ignore")
         if name in forecast.dims:
@@ -206,7 +207,11 @@ def _by_valid_time(matched: Matched, wanted: xr.DataArray, offered: xr.DataArray
     if absent := int((found < 0).sum()):
         message = f"{absent} of {found.size} valid times have no observation and count as missing."
         dropped.append(Dropped(offered.name, message))
-    return Matched(forecast, _gather(obs, found), dropped)
+    obs = _gather(obs, found)
+    # Where the forecasts' time is the valid time, all of its leads have the same observation.
+    if leads := [dim for dim in dims_with(forecast, "lead") if dim not in obs.dims]:
+        obs = streamed(obs).expand_dims({dim: forecast.sizes[dim] for dim in leads})
+    return Matched(forecast, obs, dropped)
 
 
 def _gather(obs: xr.DataArray, found: xr.Variable) -> xr.DataArray:

@@ -65,7 +65,9 @@ class Storage:
         """Floats in the target units, NaN where missing. Clean blocks are not copied."""
         block = np.asarray(block, dtype=np.float32 if self.single else np.float64)
         low, high = self.valid
-        top = np.fmax.reduce(block, axis=None, initial=-np.inf)
+        top = block.max(initial=-np.inf)
+        if np.isnan(top):  # fmax skips NaN, at half the speed
+            top = np.fmax.reduce(block, axis=None, initial=-np.inf)
         if low > -np.inf or top > high or top >= self.fill[0]:
             filled = (block >= self.fill[0]) & (block <= self.fill[1])
             block = np.where(filled | (block < low) | (block > high), np.nan, block)

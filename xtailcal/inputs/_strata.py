@@ -12,7 +12,7 @@ from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array, Block, By
-from xtailcal.inputs._chunks import streamed
+from xtailcal.inputs._chunks import read_labels, streamed
 from xtailcal.inputs._roles import find_name, holds_dates, require_dims, require_name
 
 
@@ -62,7 +62,7 @@ def _factorize(group: xr.DataArray, grouper: Grouper, data_keys: set[str]) -> St
     grouper, group = copy.deepcopy(grouper), streamed(group)
     if group.chunks is not None and not _knows_its_groups(grouper):
         if not data_keys & set(group.data.dask.layers):
-            group = group.compute()
+            group = read_labels(group)
         elif group.dtype == bool:
             grouper = UniqueGrouper(labels=np.array([False, True]))
         else:

@@ -96,6 +96,7 @@ def to_number(value: object, units: str | None, what: str, *, difference: bool =
     return (convert.of_differences if difference else convert)(number)
 
 
+@functools.cache
 def _respell(units: str) -> str:
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, units, re.I):

@@ -85,11 +85,12 @@ def describe(value: object) -> str:
 
 def measured(dataset: xr.Dataset) -> list[Hashable]:
     """The variables that could be weather: not bounds, map projections, text or dates."""
-    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    variables = dataset.variables
+    bounds = {variable.attrs.get("bounds") for variable in variables.values()}
     return [
         name
-        for name, array in dataset.data_vars.items()
-        if name not in bounds and array.ndim and array.dtype.kind in "fiu"
+        for name in dataset.data_vars
+        if name not in bounds and variables[name].ndim and variables[name].dtype.kind in "fiu"
     ]
 
 
