@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
@@ -46,11 +46,15 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
     ax.plot([0, 1], [0, 1], **GUIDE)
     for label, colour, one in by_threshold(result):
         legend[label] = _line(ax, u, one, name, colour, bands)
-        top = max(top, _highest(one[name].values))
+        top = max(top, _highest(one[name].values[u < 1]), min(_highest(one[name].values), 1.4))
         if banded and np.isfinite(reach := float(one["calibration_band"])):
             for side in -reach, reach:
                 ax.plot([0, 1], [side, 1 + side], color=colour, **_BAND)
     ax.set(xlim=(0, 1), ylim=(0, 1.0 if ratio == "severity" else 1.08 * top))
+    # The jump at u = 1 can dwarf the curve. It ends at the occurrence ratio, so it is only marked.
+    for _, colour, one in by_threshold(result):
+        if one[name].values[-1] > 1.08 * top:
+            ax.plot(1, 1.08 * top, "^", color=colour, clip_on=False, zorder=3)
     ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
     _say_if_empty(ax, result[name])
     legend |= _interval_entry(result, name, bands)
@@ -88,7 +92,8 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
         ax.plot(x, value, "o", color=colour, markersize=5, zorder=3)
         if np.isinf(value):
             ax.plot(x, 0.96, "^", color=colour, transform=ax.get_xaxis_transform())
-    ax.set(ylim=(0, 1.15 * _highest(np.concatenate(heights))), ylabel=AXIS_NAMES[name])
+    _fit_heights(ax, np.concatenate(heights))
+    ax.set_ylabel(AXIS_NAMES[name])
     _say_if_empty(ax, result[name])
     return legend | _interval_entry(result, name, bands)
 
@@ -183,6 +188,18 @@ def _interval_entry(result: xr.Dataset, name: str, bands: bool) -> Legend:
         return {}
     level = result.attrs.get("level", 0.95)
     return {f"{100 * level:g}% interval": Patch(color="0.2", **_SHADE)}
+
+
+def _fit_heights(ax: Axes, ratios: Array) -> None:
+    """From zero up, or on a log scale where large ratios would flatten those near 1."""
+    top = _highest(ratios)
+    if top <= 5:
+        ax.set_ylim(0, 1.15 * top)
+        return
+    ax.set(yscale="log", ylim=(max(ratios[ratios > 0].min(), 0.01) / 1.5, 1.5 * top))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 100 else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def _highest(values: Array) -> float:

@@ -177,7 +177,9 @@ class Plotter:
         result = self._loaded(name)
         dims = _canvas.facet_dims(result, name, *threshold_dims(result), *used)
         owner, axes = _facet(result, dims, draw, ax, fig, (3.5, 3.0))
-        if not name.startswith(("combined", "severity")):
+        if not name.startswith(("combined", "severity")) and {a.get_yscale() for a in axes} == {
+            "linear"
+        }:
             limits = min(a.get_ylim()[0] for a in axes), max(a.get_ylim()[1] for a in axes)
             for one in axes:
                 one.set_ylim(limits)

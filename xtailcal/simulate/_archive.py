@@ -80,7 +80,8 @@ def precipitation_archive(
     lead = np.sqrt(np.arange(1, n_steps + 1))
     analysed = weather[..., periods] + 0.04 * lead * rng.normal(size=(*shape[:2], *periods.shape))
     noise = rng.standard_normal((n_stations, n_members, *analysed.shape[1:]), np.float32)
-    members = (1.1 * _rain(analysed[:, None] + (0.12 + 0.03 * lead) * noise)).round(2)
+    showers = np.exp(0.25 * rng.standard_normal(noise.shape, np.float32))
+    members = (1.1 * showers * _rain(analysed[:, None] + (0.17 + 0.03 * lead) * noise)).round(2)
     # Differencing accumulated totals leaves traces just below zero, as in real files.
     members[(members == 0) & (noise < -2.8)] = -1e-5
 

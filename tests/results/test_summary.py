@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import xarray as xr
+from _archives import ensembles, independent
+from helpers import gaussian, rain
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import xtailcal as xt
+
+
+def one_row(ds, t, **options):
+    return ds.tailcal.evaluate(t, **options).tailcal.summary().iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("t", "shift", "scale", "tail", "verdict"),
+    [
+        (2, 0, 1, "upper", "no fault detected"),
+        (5, 0, 1, "upper", "too few events to tell"),
+        (2, 0, 0.7, "upper", "exceedances forecast too rarely; tail too light"),
+        (-2, 0, 0.7, "lower", "exceedances forecast too rarely; tail too light"),
+        (2, 0, 1.4, "upper", "exceedances forecast too often; tail too heavy"),
+        (-np.inf, 0.3, 1, "upper", "forecasts too high"),
+        (np.inf, 0.3, 1, "lower", "forecasts too high"),
+        (-np.inf, 0, 0.7, "upper", "spread too narrow"),
+        (-np.inf, 0, 1.4, "upper", "spread too wide"),
+    ],
+)
+def test_verdicts_name_the_fault(t, shift, scale, tail, verdict):
+    ds, _ = gaussian(20_000)
+    forecast = xt.Parametric("normal", loc=ds.mu + shift, scale=scale)
+    row = one_row(ds, t, forecast=forecast, tail=tail, level=0.999)
+    assert row.verdict == verdict
+    assert row.assumes == "independent cases"
+
+
+def test_occurrence_and_severity_are_told_apart():
+    ds, forecasts = xt.simulate.misinformed(50_000)
+    assert (
+        one_row(ds, 3, forecast=forecasts["misinformed"], level=0.999).verdict == "tail too light"
+    )
+    ds, forecasts = xt.simulate.tail_unfocused(50_000)
+    result = ds.tailcal.evaluate(2, forecast=forecasts["tail unfocused"], by="tau", level=0.999)
+    assert result.tailcal.summary().verdict.tolist() == [
+        "exceedances forecast too rarely",
+        "exceedances forecast too often",
+    ]
+
+
+def test_false_discoveries_are_controlled_over_kept_dimensions():
+    ds, forecast, t = independent(np.random.default_rng(0), 400, 1000, 100, sharp=False)
+    ds.obs[:3] += 1
+    table = ds.tailcal.evaluate([t, 0], forecast=forecast, dim="case").tailcal.summary()
+    for _, rows in table.groupby("threshold"):
+        assert_allclose(
+            rows.adjusted_pvalue, stats.false_discovery_control(rows.calibration_pvalue)
+        )
+        faults = rows.verdict != "no fault detected"
+        assert faults.iloc[:3].all()
+        assert faults.sum() <= 5 < (rows.calibration_pvalue < 0.05).sum()
+
+
+def test_unforeseen_exceedances_point_to_ranks():
+    ds = ensembles(np.random.default_rng(0), 1, 20_000, 11)
+    row = one_row(ds, 10)
+    unforeseen = (ds.obs > 10) & (ds.forecast.max("member") <= 10)
+    assert_allclose(row.unforeseen_share, unforeseen.sum() / (ds.obs > 10).sum())
+    assert 'method="rank"' in row.note
+    assert one_row(ds, 10, forecast=xt.Ensemble("forecast", method="rank")).note == ""
+
+
+def test_a_threshold_that_nothing_exceeds_names_the_units():
+    row = one_row(rain(), 5000)
+    assert row.note == "No observation exceeds the threshold; the data's units are 'mm'."
+    assert row.verdict == "too few events to tell"
+
+
+def test_blocks_are_stated_and_too_few_give_a_reason():
+    row = one_row(rain(), 1, block={"time": 10})
+    assert row.assumes.startswith("independent blocks of 10 x time")
+    assert row.verdict == "too few blocks to tell"
+
+
+def test_a_lazy_or_selected_result_gives_the_same_rows():
+    ds = rain()
+    options = {"forecast": {"a": "forecast", "b": ds.forecast + 1}, "preserve_dims": "step"}
+    result = ds.tailcal.evaluate(ds.tailcal.quantile_threshold([0.7, 0.9]), **options)
+    table = result.tailcal.summary()
+    assert table.index.names == ["model", "step", "quantile"]
+    assert result.chunk().tailcal.summary().equals(table)
+    assert result.sel(model="b").tailcal.summary().equals(table.loc["b"])
+
+
+def test_other_datasets_are_refused():
+    with pytest.raises(xt.InputError, match="not a result"):
+        rain().tailcal.summary()
+    with pytest.raises(xt.InputError, match="upgrade"):
+        xr.Dataset(attrs={"xtailcal_format_version": 99}).tailcal.summary()
