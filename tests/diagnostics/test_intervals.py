@@ -41,7 +41,8 @@ def test_blocked_delta_is_the_jackknife_of_blocks(ratio):
     ds, forecast = gaussian()
     a, b = (x.reshape(20, 25).sum(axis=1) for x in terms(ds, forecast, ratio))
     value, left_out = a.sum() / b.sum(), (a.sum() - a) / (b.sum() - b)
-    margin = stats.t.ppf(0.975, 19) * np.sqrt(19 * left_out.var()) * np.array([-1, 1])
+    freedom = min(19, 2 * 20 / (stats.kurtosis(a - value * b, fisher=False) - 1))
+    margin = stats.t.ppf(0.975, freedom) * np.sqrt(19 * left_out.var()) * np.array([-1, 1])
     expected = value * np.exp(margin / value)
     if ratio == "severity":
         expected = stats.logistic.cdf(stats.logistic.ppf(value) + margin / (value * (1 - value)))

@@ -1,5 +1,6 @@
 """Pointwise confidence intervals for ratios of sums."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -64,19 +65,50 @@ def bootstrap(
     a, b = per_block(tally.resampled or tally, ratio)
     used = tally.per_block(Sum.CASES) > 0
     for index in zip(*np.nonzero(interval_reason(tally, blocked) == 0), strict=True):
-        numerators, denominators, tail = a[index], b[index], (1 - level) / 2
+        numerators, denominators = a[index], b[index]
+        tail = np.full(numerators.shape[1], (1 - level) / 2)
         if blocked:
-            n = int(used[index].sum())
-            copies = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
-            numerators, denominators = (copies @ x[used[index]] for x in (numerators, denominators))
+            numerators, denominators = numerators[used[index]], denominators[used[index]]
+            n = len(numerators)
             # Percentiles are too close for few blocks, by the factor between t and the normal.
-            tail = scipy.special.ndtr(np.sqrt(n / (n - 1)) * scipy.special.stdtrit(n - 1, tail))
-        ratios = (numerators / denominators)[denominators[:, 0] > 0]
+            reach = _student(numerators - value[index] * denominators, n, level)
+            tail = scipy.special.ndtr(-np.sqrt(n / (n - 1)) * reach)
+            copies = _copies(n, resamples, seed)
+            numerators, denominators = copies @ numerators, copies @ denominators
+        ratios = np.sort((numerators / denominators)[denominators[:, 0] > 0], axis=0)
         if len(ratios):
-            bounds[(slice(None), *index)] = np.quantile(
-                ratios, [tail, 1 - tail], axis=0, method="weibull"
+            bounds[0][index], bounds[1][index] = (
+                _percentile(ratios, tail),
+                _percentile(ratios, 1 - tail),
             )
     return _shaped(Interval(value, *bounds), tally, ratio, blocked)
+
+
+def _percentile(ordered: Array, share: Array) -> Array:
+    """For each column its own quantile, at the rank ``share * (n + 1)``."""
+    position = np.clip(share * (len(ordered) + 1) - 1, 0, len(ordered) - 1)
+    low, high = (
+        ordered[f(position).astype(int), np.arange(len(share))] for f in (np.floor, np.ceil)
+    )
+    return low + position % 1 * (high - low)
+
+
+def _student(residuals: Array, n: Array | int, level: float) -> Array:
+    """Student's quantile for a variance from `residuals` (..., block, u) of `n` blocks.
+
+    The degrees of freedom are Satterthwaite's: few, if a few blocks hold most of the variance.
+    """
+    squares = residuals**2
+    unevenness = (squares**2).sum(axis=-2) / squares.sum(axis=-2) ** 2 - 1 / n
+    freedom = np.fmin(n - 1, 2 / np.maximum(unevenness, 0))
+    return scipy.special.stdtrit(freedom, (1 + level) / 2)
+
+
+@functools.lru_cache(maxsize=2)
+def _copies(blocks: int, resamples: int, seed: int) -> Array:
+    """How often each resample holds each block. Cells share it, so chunks do not matter."""
+    chances = np.full(blocks, 1 / blocks)
+    return np.random.default_rng(seed).multinomial(blocks, chances, resamples).astype(np.float64)
 
 
 def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: float) -> Interval:
@@ -93,12 +125,13 @@ def _blocked_delta(tally: Tally, a: Array, b: Array, level: float, share: bool) 
     n = used.sum(axis=2)
     total = b.sum(axis=2, keepdims=True)
     value = a.sum(axis=2, keepdims=True) / total
-    shifts = (a - value * b) / (total - b)
+    residuals = a - value * b
+    shifts = residuals / (total - b)
     variance = (
         (np.einsum("ctbu,ctbu->ctu", shifts, shifts) - shifts.sum(axis=2) ** 2 / n) * (n - 1) / n
     )
     value = value[:, :, 0]
-    margin = scipy.special.stdtrit(n - 1, (1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
+    margin = _student(residuals, n, level) * np.sqrt(np.maximum(variance, 0))
     slope = value * (1 - value) if share else value
     factor = np.exp(np.where(slope > 1e-12, margin / slope, 0))
     lower, upper = value / factor, value * factor
