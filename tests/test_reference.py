@@ -69,7 +69,8 @@ def test_rmm_mid_point_leads_meet_no_observation(reference):
 @pytest.mark.parametrize("chunks", [None, {}, {"S": 100, "time": 4000}])
 def test_rmm_with_whole_day_leads(reference, chunks):
     forecast, obs = (
-        xr.open_dataset(reference / f"rmm_{name}.nc", chunks=chunks) for name in ("forecast", "obs")
+        xr.open_dataset(reference / f"rmm_{name}.nc", chunks=chunks, decode_timedelta=False)
+        for name in ("forecast", "obs")
     )
     forecast = forecast.assign_coords(L=forecast.L.copy(data=np.floor(forecast.L.values)))
     result = xt.pair(forecast, obs).tailcal.evaluate(1.5).compute()

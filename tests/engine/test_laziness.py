@@ -12,6 +12,7 @@ from xarray.groupers import BinGrouper
 
 import xtailcal as xt
 from xtailcal.inputs import _chunks
+from xtailcal.inputs._storage import Storage
 
 
 def test_building_any_result_computes_nothing():
@@ -102,6 +103,26 @@ def test_neither_a_file_nor_an_array_is_copied_whole(tmp_path, monkeypatch):
         found = opened.tailcal.combined_ratio([1, 2])
     assert found.chunks is None
     xr.testing.assert_allclose(found, ds.tailcal.combined_ratio([1, 2]))
+
+
+@pytest.mark.parametrize(
+    "saved", [{}, {"chunksizes": (3, 40, 2, 1)}], ids=["contiguous", "by member"]
+)
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_file_is_never_one_chunk_however_it_was_saved(tmp_path, monkeypatch, saved, chunks):
+    monkeypatch.setattr(_chunks, "CHUNK_BYTES", 200)
+    ds, sizes, decode = rain(), [], Storage.decode
+    expected = ds.tailcal.combined_ratio([-np.inf, 1])
+    ds.to_netcdf(path := tmp_path / "rain.nc", encoding={"forecast": saved})
+    monkeypatch.setattr(
+        Storage, "decode", lambda self, x: sizes.append(x.nbytes) or decode(self, x)
+    )
+    with xr.open_dataset(path, chunks=chunks) as opened:
+        for data in opened, xt.pair(opened, opened):
+            xr.testing.assert_allclose(
+                data.tailcal.combined_ratio([-np.inf, 1]).compute(), expected
+            )
+    assert max(sizes) <= 1600 < ds.forecast.nbytes / 5
 
 
 def test_a_result_too_large_for_memory_is_refused_before_reading():

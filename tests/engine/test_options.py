@@ -128,6 +128,7 @@ def test_thresholds_vary_by_case_and_keep_their_own_dimensions(ds):
         found = data.tailcal.combined_ratio(local.isel(station=[2, 1, 0]), preserve_dims="station")
         assert found.dims == ("station", "quantile", "u")
         assert found[1].isnull().all()
+        assert_allclose(found.local_threshold, local)
         expected = ds.tailcal.combined_ratio(local.values[2], preserve_dims="station")[2]
         assert_allclose(found[2], expected)
 
@@ -187,6 +188,7 @@ def test_ratios_without_exceedances_or_expectation():
         ({"seed": -1}, "seed"),
         ({"u": [50]}, "between 0 and 1"),
         ({"level": 95}, "such as 0.95"),
+        ({"block": 10}, "names of dimensions"),
         ({"block": {"time": 0}}, "whole number"),
         ({"block": "time", "preserve_dims": "time"}, "is kept"),
         ({"sweep": True}, "two fixed, finite thresholds"),
@@ -209,6 +211,19 @@ def test_doubtful_defaults_list_the_candidates(ds):
         ds.rename(obs="gauge").assign(radar=ds.obs).tailcal.evaluate(1)
     with pytest.raises(xt.InputError, match="set forecast to one of 'a', 'b'"):
         ds.rename(forecast="a").assign(b=ds.forecast).tailcal.evaluate(1)
+
+
+def test_cases_may_bear_a_name_that_members_often_have(ds):
+    xr.testing.assert_equal(
+        *(x.tailcal.occurrence_ratio(1) for x in (ds, ds.rename(time="sample")))
+    )
+
+
+def test_a_single_case_needs_no_dimension(ds):
+    one = ds.isel(station=0, time=0, step=0)
+    for data in one, one.chunk():
+        assert data.tailcal.evaluate(-np.inf).n_exceedances == 1
+        assert data.tailcal.exceedance_probability(0) == (one.forecast > 0).mean()
 
 
 def test_unpaired_observations_are_not_broadcast(ds):

@@ -66,6 +66,14 @@ def test_float32_kelvin_against_celsius():
     assert_allclose(result.expected_exceedances, np.arange(600)[::-1])
 
 
+@pytest.mark.parametrize("dtype", [">f4", "f2", ">f8"])
+def test_unusual_floats(dtype):
+    values = (TENTHS / 10).astype(dtype)
+    ds = xr.Dataset({"obs": ("case", values), "forecast": (("case", "member"), values[:, None])})
+    result = ds.tailcal.evaluate(TENTHS / 10, u=[1])
+    assert_allclose([result.n_exceedances, result.expected_exceedances], [TENTHS[::-1]] * 2)
+
+
 def test_the_next_float32_does_exceed():
     above = np.nextafter(np.float32([0.3]), np.float32(1))
     ds = xr.Dataset({"obs": ("case", above), "forecast": (("case", "member"), above[:, None])})

@@ -106,7 +106,7 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
         has_one = len(obs_candidates(dataset, taken)) == 1
         obs = find_obs(dataset, None, taken) if needs_obs or has_one else 0.0
     observed = source.field(obs, "obs", "value")
-    source.obs_storage = observed.storage
+    source.obs_storage, source.obs_dims = observed.storage, observed.array.dims
     models = [forecast._bind(source) for forecast in forecasts.values()]
 
     fields = [observed, *(f for model in models for f in model.fields.values())]

@@ -64,7 +64,7 @@ class Ensemble(Forecast):
 
     def _bind(self, source: Source) -> Model:
         members = source.array(self.members, "members")
-        dim = distribution_dim(members, "member", self.member_dim)
+        dim = distribution_dim(members, "member", self.member_dim, source.obs_dims)
         field = source.field(members, "members", "value", dim)
         floor = -np.inf
         if self.censor_below is not None:

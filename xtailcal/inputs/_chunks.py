@@ -12,6 +12,8 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 # Large enough that a task's overhead vanishes, small enough for many threads per gigabyte.
 CHUNK_BYTES = 16 * 2**20
+# A chunk of more than this many times that size is cut up, if it can be.
+_OVERSIZE = 8
 
 
 def on_disk(array: xr.DataArray) -> bool:
@@ -30,12 +32,42 @@ def choose_chunks(
         dim: max(1, size if dim in whole else min(stored.get(dim, 1), size))
         for dim, size in array.sizes.items()
     }
+    # A file chunked by member would be read whole. Better to unpack its chunks more than once.
+    for dim in array.dims:
+        excess = array.dtype.itemsize * math.prod(chunks.values()) / (_OVERSIZE * CHUNK_BYTES)
+        if excess > 1 and dim not in whole:
+            chunks[dim] = max(1, int(chunks[dim] / excess))
     for dim in reversed(array.dims):  # the last dimension is contiguous on disk
         size = max(1, array.sizes[dim])
         room = max(1, target // (array.dtype.itemsize * math.prod(chunks.values())))
         units = math.ceil(size / chunks[dim])
         chunks[dim] = min(size, chunks[dim] * math.ceil(units / math.ceil(units / room)))
     return chunks
+
+
+def recut(array: xr.DataArray) -> xr.DataArray:
+    """`array` in smaller chunks, if it comes straight from a file in chunks too large for memory.
+
+    ``chunks={}`` makes one chunk of a whole variable that was saved without chunks. Rechunking in
+    dask would still read it at once, so this goes back to the file's own lazy array.
+    """
+    if array.chunks is None:
+        return array
+    data, merged = array.data, dims_with(array, *DISTRIBUTIONS)
+    sizes = (
+        array.sizes[d] if d in merged else max(c) for d, c in array.variable.chunksizes.items()
+    )
+    layers, key = data.dask.layers, f"original-{data.name}"
+    is_large = array.dtype.itemsize * math.prod(sizes) > _OVERSIZE * CHUNK_BYTES
+    if not is_large or key not in layers or not data.name.startswith("open_dataset"):
+        return array
+    import dask.array
+
+    chunks = tuple(choose_chunks(array).values())
+    smaller = dask.array.from_array(
+        layers[key][key], chunks, name=f"recut-{data.name}", meta=data._meta
+    )
+    return array.copy(deep=False, data=smaller)
 
 
 def streamed(array: xr.DataArray) -> xr.DataArray:

@@ -10,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal.inputs._chunks import choose_chunks
+from xtailcal.inputs._chunks import CHUNK_BYTES, choose_chunks
 from xtailcal.inputs._roles import TIMES, coord_with, dims_with, role
 
 
@@ -28,9 +28,11 @@ def open_files(pattern: str | os.PathLike[str]) -> xr.Dataset:
     parts = [_open(path) for path in expand(pattern)]
     if len(parts) == 1:
         return parts[0]
+    members = [coord_with(part, "member") for part in parts]
+    share = len({coord.values.tobytes() for coord in members if coord is not None}) or 1
     try:
         combined = xr.combine_by_coords(
-            [chunked(part) for part in _with_dims_to_join(parts)],
+            _with_dims_to_join([chunked(part, share) for part in parts]),
             data_vars="minimal",
             coords="minimal",
             compat="override",
@@ -55,12 +57,17 @@ def _close_all(parts: list[xr.Dataset]) -> None:
         part.close()
 
 
-def chunked(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with each variable that is not yet in dask cut as its largest one would be."""
+def chunked(dataset: xr.Dataset, share: int = 1) -> xr.Dataset:
+    """`dataset` with each variable that is not yet in dask cut as its largest one would be.
+
+    The chunks are smaller by `share`, for a file that holds only that share of the members.
+    """
     plain = {name: array for name, array in dataset.data_vars.items() if array.chunks is None}
     if not plain:
         return dataset
-    largest = choose_chunks(max(plain.values(), key=lambda array: array.nbytes))
+    largest = choose_chunks(
+        max(plain.values(), key=lambda array: array.nbytes), target=CHUNK_BYTES // share
+    )
     cut = {}
     for name, array in plain.items():
         own = choose_chunks(array)
@@ -132,7 +139,7 @@ def _with_dims_to_join(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     stale = [name for name in stale if name not in dims and name not in first.dims]
     along = [name for name in varying if name not in dims and name not in stale]
     return [
-        chunked(part.drop_vars(stale)).reset_coords(along).expand_dims(dims).set_coords(along)
+        part.drop_vars(stale).reset_coords(along).expand_dims(dims).set_coords(along)
         for part in parts
     ]
 

@@ -96,10 +96,12 @@ def pair_quietly(
     main, observed = _choose(forecasts, observations, variable or (None, None), bool(kept))
 
     arrays = {name: checked(forecasts[name]) for name in kept if name in forecasts.data_vars}
+    if "obs" in arrays or ("forecast" in arrays and main not in (None, "forecast")):
+        raise InputError(
+            "A kept variable is called 'obs' or 'forecast', as the pair is: rename it."
+        )
     if main is not None:
         arrays["forecast"] = checked(forecasts[main])
-    if "obs" in arrays:
-        raise InputError("A kept variable is called 'obs', as the observations will be: rename it.")
     paired, truth, dropped = match_cases(
         xr.Dataset(arrays), checked(observations[observed]), time_is
     )

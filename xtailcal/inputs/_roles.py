@@ -1,6 +1,6 @@
 """What a dimension or coordinate stands for: CF attributes first, then well-known names."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 import xarray as xr
@@ -113,17 +113,21 @@ def require_dims(dims: str | Iterable[Hashable], names: Iterable[Hashable]) -> l
     names = list(names)
     if dims is ...:
         return names
+    if not isinstance(dims, Iterable):
+        raise InputError(f"Give the names of dimensions, from {listing(names)}, and not '{dims}'.")
     wanted = [dims] if isinstance(dims, str) else dims
     return [require_name(dim, names, "dimension of cases") for dim in wanted]
 
 
-def distribution_dim(array: xr.DataArray, kind: str, given: Hashable | None) -> Hashable:
-    """The member, quantile or threshold dimension of a forecast."""
+def distribution_dim(
+    array: xr.DataArray, kind: str, given: Hashable | None, cases: Collection[Hashable] = ()
+) -> Hashable:
+    """The member, quantile or threshold dimension of a forecast, which is not one of `cases`."""
     if given is not None:
         return require_name(given, array.dims, f"{kind} dimension")
     found = dims_with(array, kind)
     if len(found) > 1:
-        found = [dim for dim in found if array.sizes[dim] > 1] or found
+        found = [dim for dim in found if array.sizes[dim] > 1 and dim not in cases] or found
     if len(found) != 1:
         problem = f"more than one {kind} dimension" if found else f"no {kind} dimension"
         raise InputError(

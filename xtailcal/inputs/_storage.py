@@ -39,17 +39,18 @@ class Storage:
             raise InputError(f"'{array.name}' holds {array.dtype} values: choose numbers.")
         encoding = array.encoding
         on_disk = np.dtype(encoding.get("dtype", array.dtype))
-        single = array.dtype == np.float32
-        packing = [np.asarray(encoding[key]) for key in _PACKING if key in encoding]
-        coarse = np.float32 in [array.dtype, on_disk, *(number.dtype for number in packing)]
+        single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+        packing = [np.asarray(encoding[key]).dtype for key in _PACKING if key in encoding]
+        floats = [dtype for dtype in (array.dtype, on_disk, *packing) if dtype.kind == "f"]
+        eps = max((float(np.finfo(dtype).eps) for dtype in floats), default=_EPS64)
         step, origin = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-        noise = 2 * (_EPS32 if coarse else _EPS64)
+        noise = 2 * eps  # of one multiplication and one addition
 
         relative, absolute = array.attrs.get(ROUNDING, (cls.relative, cls.absolute))
         if packing:
             relative, absolute = relative + noise, absolute + noise * abs(origin)
-        elif coarse and not single:
-            relative += _EPS32 / 2
+        elif eps > (_EPS32 if single else _EPS64):  # rounded more coarsely than it is compared
+            relative += eps / 2
         stored = cls(single, float(relative), float(absolute))
 
         low, high = _valid_range(array.attrs, on_disk, step, origin)

@@ -60,6 +60,8 @@ def _factorize(group: xr.DataArray, grouper: Grouper, data_keys: set[str]) -> St
     if not isinstance(grouper, Grouper):
         raise InputError(f"by must map '{group.name}' to a Grouper, such as BinGrouper(bins=...).")
     grouper, group = copy.deepcopy(grouper), streamed(group)
+    if not isinstance(group.dtype, np.dtype):  # such as pandas' categories
+        group = xr.DataArray(np.asarray(group), group.coords, group.dims, group.name)
     if group.chunks is not None and not _knows_its_groups(grouper):
         if not data_keys & set(group.data.dask.layers):
             group = read_labels(group)

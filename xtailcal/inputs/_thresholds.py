@@ -73,11 +73,9 @@ def _from_array(
 ) -> Thresholds:
     array = streamed(field.array)
     extra = [dim for dim in array.dims if dim not in case_dims]
-    coords = {
-        key: coord.variable
-        for key, coord in array.coords.items()
-        if (set(coord.dims) <= set(extra) and key not in source.dataset.coords) or key in extra
-    }
+    # Its other scalar coordinates tell where it came from, and not what is evaluated.
+    array = array.drop_vars([k for k, c in array.coords.items() if not c.dims and k != "quantile"])
+    coords = {key: c.variable for key, c in array.coords.items() if set(c.dims) <= set(extra)}
     if array.ndim == len(extra) and array.chunks is None:
         if np.isnan(array.values).any():
             raise InputError(f"NaN is not allowed as a {name}: give a number.")

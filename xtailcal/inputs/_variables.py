@@ -8,6 +8,7 @@ from typing import Literal
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
+from xtailcal.inputs._chunks import recut
 from xtailcal.inputs._files import require_whole
 from xtailcal.inputs._roles import DISTRIBUTIONS, coord_with, dims_with, find_name, require_name
 from xtailcal.inputs._storage import Storage, unpacked
@@ -40,6 +41,7 @@ class Source:
         self.dataset = dataset
         self.units: str | None = None
         self.obs_storage = Storage()
+        self.obs_dims: tuple[Hashable, ...] = ()
 
     def array(self, value: object, what: str) -> xr.DataArray:
         if isinstance(value, str):
@@ -70,10 +72,10 @@ class Source:
 
 
 def checked(array: xr.DataArray) -> xr.DataArray:
-    """A variable with its packing undone, from a file that is whole."""
+    """A variable with its packing undone and in chunks that fit, from a file that is whole."""
     if "source" in array.encoding:
         require_whole(array.encoding["source"])
-    return unpacked(array)
+    return unpacked(recut(array))
 
 
 def describe(value: object) -> str:
@@ -126,7 +128,7 @@ def the_one(candidates: list[Hashable], dataset: xr.Dataset, what: str, argument
     if not candidates and what == "forecast":
         raise InputError(
             f"Found no member dimension among {listing(dataset.dims)}: name it with member_dim, "
-            f"or define the forecast from the variables {listing(dataset.data_vars)}."
+            f"or say which of {listing(dataset.data_vars)} make the forecast."
         )
     raise InputError(
         f"Cannot tell which variable is the {what}: set {argument} to one of "
