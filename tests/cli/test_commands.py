@@ -102,6 +102,16 @@ def test_models_from_other_files_are_compared_on_shared_cases(ds, paths):
     xr.testing.assert_allclose(xr.load_dataset("result.nc").occurrence_ratio, expected)
 
 
+def test_a_definition_is_judged_against_its_own_variable(ds, tmp_path):
+    xr.Dataset({"tp": ds.forecast, "cp": ds.forecast / 2}).to_netcdf(fc := tmp_path / "fc.nc")
+    xr.Dataset({"tp": ds.obs, "cp": ds.obs / 2}).to_netcdf(obs := tmp_path / "obs.nc")
+    text = run("inspect", fc, obs, "-f", "ensemble(cp)", "--method", "rank").stdout
+    assert "observations  cp (" in text
+    assert "method='rank'" in text
+    xr.Dataset({"tp": ds.obs, "convective": ds.obs / 2}).to_netcdf(obs)
+    assert "'tp', 'convective'" in run("inspect", fc, obs, "-f", "cp").stderr
+
+
 def test_an_unknown_member_dimension_can_be_named(ds, tmp_path):
     ds[["forecast", "obs"]].rename(member="run", forecast="tp").to_netcdf(
         path := tmp_path / "both.nc"

@@ -43,7 +43,7 @@ def words_in(definition: str) -> list[str]:
     return names + [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
 
 
-def forecast_from(definition: str, dataset: xr.Dataset) -> Any:
+def forecast_from(definition: str, dataset: xr.Dataset, for_ensembles: dict[str, str]) -> Any:
     """A variable's name, or a call such as ``gev(loc=mu, scale=sigma, shape=0.2)``."""
     if "(" not in definition or find_name(definition, dataset.variables) is not None:
         return definition
@@ -61,6 +61,7 @@ def forecast_from(definition: str, dataset: xr.Dataset) -> Any:
             members = dataset[require_name(arguments[0], dataset.data_vars, "variable")]
             return xt.smooth(members, *arguments[1:], **options)
         if name.casefold() in _KINDS:
+            options = (for_ensembles if name.casefold() == "ensemble" else {}) | options
             return _KINDS[name.casefold()](*arguments, **options)
         return xt.Parametric(name, *arguments, **options)
 

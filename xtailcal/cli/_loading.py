@@ -65,8 +65,6 @@ def load(inputs: Inputs, also: Sequence[str] = ()) -> Loaded:
     forecasts = opened(inputs.forecast_path)
     observations = opened(inputs.obs_path) if inputs.obs_path else forecasts
     definitions = [split_label(text) for text in inputs.forecast]
-    words = [word for _, definition in definitions for word in words_in(definition)]
-    used = [name for word in words if (name := find_name(word, forecasts.data_vars)) is not None]
 
     # Selecting before anything is chunked spares reading the rest.
     later, cut = [], set()
@@ -77,40 +75,19 @@ def load(inputs: Inputs, also: Sequence[str] = ()) -> Loaded:
         forecasts, dim = select(forecasts, name, wanted)
         cut.add(role(forecasts, dim) or dim)
 
-    main = inputs.variable
-    if main is None and not definitions and inputs.member_dim:
-        dim = require_name(inputs.member_dim, forecasts.dims, "member dimension")
-        having = [name for name, array in forecasts.data_vars.items() if dim in array.dims]
-        main = the_one(having, forecasts, "forecast", "--variable")
-    obs = inputs.obs or (inputs.variable if inputs.obs_path else None)
-    if inputs.obs_path is None:
-        if not definitions:
-            main = main or the_one(
-                forecast_candidates(forecasts), forecasts, "forecast", "--variable"
-            )
-            used.append(require_name(main, forecasts.data_vars, "variable"))
-        taken = {*used, *(find_name(name, forecasts.data_vars) for name in also)}
-        obs = obs or the_one(obs_candidates(forecasts, taken), forecasts, "observation", "--obs")
-        obs = str(require_name(obs, forecasts.data_vars, "variable"))
-
-    if inputs.obs_path is None and _share_cases(forecasts, used, obs):
+    used = _used_variables(definitions, forecasts)
+    main, obs = _variables(inputs, forecasts, used, also)
+    if inputs.obs_path is None and _share_cases(forecasts, used or [str(main)], obs):
         loaded = Loaded(forecasts, str(obs), main)
     else:
-        if definitions and not used:
-            for _, definition in definitions:
-                as_forecast(forecast_from(definition, forecasts), Source(forecasts))._bind(
-                    Source(forecasts)
-                )
         # Variables of strata and weights travel as coordinates, from whichever file has them.
         forecasts, observations = (_with_coords(x, also) for x in (forecasts, observations))
-        keep = [str(name) for name in used] if definitions else []
-        paired, dropped = pair_quietly(forecasts, observations, (main, obs), keep, inputs.time_is)
-        notes = [
-            d.message
-            for d in dropped
-            if (role(observations, d.dim) or d.dim) not in cut or d.forecasts
+        forecasts = forecasts[used] if used else forecasts
+        paired, dropped = pair_quietly(forecasts, observations, (main, obs), used, inputs.time_is)
+        asked = [
+            d for d in dropped if not d.forecasts and (role(observations, d.dim) or d.dim) in cut
         ]
-        loaded = Loaded(paired, "obs", "forecast", notes)
+        loaded = Loaded(paired, "obs", "forecast", [d.message for d in dropped if d not in asked])
         if definitions:
             paired.attrs.pop("forecast_variable", None)
 
@@ -123,7 +100,36 @@ def load(inputs: Inputs, also: Sequence[str] = ()) -> Loaded:
     return loaded
 
 
-def _share_cases(dataset: xr.Dataset, used: list[Hashable], obs: str | None) -> bool:
+def _used_variables(definitions: list[tuple[str | None, str]], forecasts: xr.Dataset) -> list[str]:
+    words = [word for _, definition in definitions for word in words_in(definition)]
+    used = [str(name) for word in words if (name := find_name(word, forecasts.data_vars))]
+    for _, definition in [] if used else definitions:
+        # A misspelt variable is reported as such, before pairing can stumble over its absence.
+        source = Source(forecasts)
+        as_forecast(forecast_from(definition, forecasts, {}), source)._bind(source)
+    return list(dict.fromkeys(used))
+
+
+def _variables(
+    inputs: Inputs, forecasts: xr.Dataset, used: list[str], also: Sequence[str]
+) -> tuple[str | None, str | None]:
+    """The forecast and the observed variable. With two files, pairing finds those left as None."""
+    main = None if used else inputs.variable
+    if main is None and not used and inputs.member_dim:
+        dim = require_name(inputs.member_dim, forecasts.dims, "member dimension")
+        having = [name for name, array in forecasts.data_vars.items() if dim in array.dims]
+        main = the_one(having, forecasts, "forecast", "--variable")
+    if inputs.obs_path is not None:
+        return main, inputs.obs or inputs.variable
+    if not used:
+        main = main or the_one(forecast_candidates(forecasts), forecasts, "forecast", "--variable")
+        main = str(require_name(main, forecasts.data_vars, "variable"))
+    taken = {main, *used, *(find_name(name, forecasts.data_vars) for name in also)}
+    obs = inputs.obs or the_one(obs_candidates(forecasts, taken), forecasts, "observation", "--obs")
+    return main, str(require_name(obs, forecasts.data_vars, "variable"))
+
+
+def _share_cases(dataset: xr.Dataset, used: Sequence[Hashable], obs: str | None) -> bool:
     """Whether one file's observations already stand beside the forecasts that they verify."""
     dims = {dim for name in used for dim in dims_with(dataset[name], *TIMES, "lead")}
     return dims <= set(dataset[obs].dims)
@@ -172,7 +178,7 @@ def _models(inputs: Inputs, definitions: list[tuple[str | None, str]], dataset: 
     definitions = definitions + [(label, _variable_of(label)) for label in labels]
     models = {}
     for label, definition in definitions:
-        forecast = forecast_from(definition, dataset)
+        forecast = forecast_from(definition, dataset, {"method": inputs.method})
         if isinstance(forecast, str):
             array = Source(dataset).array(forecast, "forecast")
             dim = find_name(inputs.member_dim, array.dims) if inputs.member_dim else None
