@@ -10,17 +10,8 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import xtailcal as xt
+from xtailcal.cli._figures import KINDS
 
-KINDS = [
-    "combined",
-    "severity",
-    "occurrence",
-    "histogram",
-    "marginal",
-    "sup_distance",
-    "lead",
-    "map",
-]
 ODD = r"$\foo$"
 
 
@@ -65,7 +56,7 @@ def test_colours_lighten_with_the_threshold(ds):
     assert lightness == sorted(set(lightness))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "panels"])
 def test_each_kind_facets_keeps_text_as_typed_and_changes_no_global_state(ds, kind):
     ds = ds.assign_coords(station=[ODD, "Zürich", "_x"])
     models = {ODD: "forecast", "_é": ds.forecast + 1}

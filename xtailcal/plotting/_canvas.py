@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import textwrap
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 from xtailcal._errors import InputError, listing
 from xtailcal.results._format import threshold_dims
 from xtailcal.results._labels import label_texts, threshold_texts
+from xtailcal.results._variables import axis_of
 
 # For all text that may come from the user, so that dollar signs are not taken for mathematics.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -49,9 +51,7 @@ class Series(NamedTuple):
 
 def facet_dims(result: xr.Dataset, name: str, *used: Hashable) -> list[Hashable]:
     """The dimensions of a variable that a panel does not show within itself."""
-    shown = ("u", "x") if name.startswith(("combined", "severity", "marginal")) else ()
-    own = result[name].dims[-1:] if result[name].dims[-1:] in [(axis,) for axis in shown] else ()
-    return [dim for dim in result[name].dims if dim not in (*own, *used)]
+    return [dim for dim in result[name].dims if dim not in (axis_of(name), *used)]
 
 
 def facets(result: xr.Dataset, dims: Sequence[Hashable], most: int) -> list[Part]:
@@ -67,7 +67,7 @@ def facets(result: xr.Dataset, dims: Sequence[Hashable], most: int) -> list[Part
         place = dict(zip(dims, index, strict=True))
         labels = [texts[dim][i] for dim, i in place.items() if dim not in own]
         if own:
-            labels += threshold_texts(result.isel({dim: [place[dim]] for dim in own}), own)
+            labels.append(by_threshold(result.isel({dim: [place[dim]] for dim in own}))[0].label)
         parts.append(Part(", ".join(labels), result.isel(place)))
     return parts
 
@@ -91,11 +91,16 @@ def by_threshold(result: xr.Dataset) -> list[Series]:
     finite = sorted({key for key in keys if key > -np.inf})
     shades = np.linspace(0.08, 0.8, len(finite)) if len(finite) > 1 else [0.3]
     viridis = matplotlib.colormaps["viridis"]
+    labels = [f"threshold {x}" if _is_number(x) else x for x in threshold_texts(result, dims)]
     series = [
         Series(label, "0.55" if key == -np.inf else viridis(shades[finite.index(key)]), part)
-        for label, key, part in zip(threshold_texts(result, dims), keys, parts, strict=True)
+        for label, key, part in zip(labels, keys, parts, strict=True)
     ]
     return [series[i] for i in np.argsort(keys, kind="stable")]
+
+
+def _is_number(text: str) -> bool:
+    return re.fullmatch(r"[-+.e\d]+", text) is not None
 
 
 def _position(part: xr.Dataset, default: int) -> float:

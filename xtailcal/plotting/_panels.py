@@ -28,6 +28,7 @@ from xtailcal.results._labels import label_texts, shown
 
 _SHADE: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 _BAND: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
+_OFF_THE_TOP = {"runs off the top": Line2D([], [], color="0.2", marker="^", linestyle="")}
 _TARGETS = {"occurrence_ratio": 1.0, "mean_excess_pit": 0.5}
 AXIS_NAMES = {
     "occurrence_ratio": "Occurrence ratio",
@@ -46,7 +47,8 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
     ax.plot([0, 1], [0, 1], **GUIDE)
     for label, colour, one in by_threshold(result):
         legend[label] = _line(ax, u, one, name, colour, bands)
-        top = max(top, _highest(one[name].values[u < 1]), min(_highest(one[name].values), 1.4))
+        heights = one.get(f"{name}_upper", one[name]).fillna(one[name]) if bands else one[name]
+        top = max(top, _highest(heights.values[u < 1]), min(_highest(heights.values), 1.4))
         if banded and np.isfinite(reach := float(one["calibration_band"])):
             for side in -reach, reach:
                 ax.plot([0, 1], [side, 1 + side], color=colour, **_BAND)
@@ -55,6 +57,7 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
     for _, colour, one in by_threshold(result):
         if one[name].values[-1] > 1.08 * top:
             ax.plot(1, 1.08 * top, "^", color=colour, clip_on=False, zorder=3)
+            legend |= _OFF_THE_TOP
     ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
     _say_if_empty(ax, result[name])
     legend |= _interval_entry(result, name, bands)
@@ -78,6 +81,7 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
         x = _sweep_axis(ax, sweep["sweep"], series)
         _line(ax, x, sweep, f"sweep_{name}", "0.25", bands, linewidth=1.1)
         heights.append(sweep[f"sweep_{name}"].values)
+        heights += [sweep[f"sweep_{name}_upper"].values] if bands else []
         if _axis_name(sweep["sweep"]) != _axis_name(
             _threshold_of(series[0].result) if series else None
         ):
@@ -92,6 +96,7 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
         ax.plot(x, value, "o", color=colour, markersize=5, zorder=3)
         if np.isinf(value):
             ax.plot(x, 0.96, "^", color=colour, transform=ax.get_xaxis_transform())
+            legend |= _OFF_THE_TOP
     _fit_heights(ax, np.concatenate(heights))
     ax.set_ylabel(AXIS_NAMES[name])
     _say_if_empty(ax, result[name])

@@ -177,9 +177,8 @@ class Plotter:
         result = self._loaded(name)
         dims = _canvas.facet_dims(result, name, *threshold_dims(result), *used)
         owner, axes = _facet(result, dims, draw, ax, fig, (3.5, 3.0))
-        if not name.startswith(("combined", "severity")) and {a.get_yscale() for a in axes} == {
-            "linear"
-        }:
+        # One scale for all facets, except where it would strand the marks at a panel's top.
+        if name != "combined_ratio" and all(a.get_yscale() == "linear" for a in axes):
             limits = min(a.get_ylim()[0] for a in axes), max(a.get_ylim()[1] for a in axes)
             for one in axes:
                 one.set_ylim(limits)
