@@ -18,7 +18,7 @@ from xtailcal.inputs._variables import checked, require_paired
 from xtailcal.postprocess._crps import LAWS
 from xtailcal.postprocess._fit import Fit, fit_one
 from xtailcal.postprocess._moments import moments
-from xtailcal.results._format import file_attrs, require_known_version
+from xtailcal.results._format import file_attrs, portable, require_known_version
 
 _LONG_NAMES = {
     "a": "intercept of the location",
@@ -102,6 +102,9 @@ def fit_emos(
         keep_attrs=True,
     )
     result = xr.Dataset(dict(zip(Fit._fields, fitted, strict=True))).drop_encoding()
+    result = result.assign_coords(
+        {name: portable(c) for name, c in result.coords.variables.items()}
+    )
     for name, long_name in _LONG_NAMES.items():
         own = units if name in ("a", "c", "crps") else "1"
         result[name].attrs = {"long_name": long_name} | ({"units": own} if own else {})

@@ -16,6 +16,7 @@ from xtailcal.engine._memory import check_reduction, require_room
 from xtailcal.engine._tally import Detail, Request
 from xtailcal.inputs._thresholds import Thresholds, probabilities, quantities
 from xtailcal.results._finalise import STANDARD_U, SWEEP, Recipe
+from xtailcal.results._format import portable
 from xtailcal.results._variables import attrs_of, axis_of, dtype_of
 
 TEST_RESAMPLES = 1999
@@ -79,6 +80,7 @@ def reduce(
         for name in names
     }
     coords = strata | thresholds.coords | ({} if sweep is None else sweep.coords)
+    coords |= _local_threshold(cases, thresholds)
     coords |= {
         axis: variable for axis, variable in axes.items() if axis in own and axis not in coords
     }
@@ -103,6 +105,22 @@ def per_case(cases: Cases, threshold: Threshold, name: str) -> xr.DataArray:
     return xr.DataArray(variable, coords=coords, name=name)
 
 
+def _local_threshold(cases: Cases, thresholds: Thresholds) -> dict[Hashable, xr.Variable]:
+    """The thresholds as a coordinate, if they vary by case but only along what is kept."""
+    field = thresholds.field
+    if not field.case_dims or not set(field.case_dims) <= set(cases.kept):
+        return {}
+    data, units = field.array.data, cases.source.units
+    values = (
+        field.storage.decode(data)
+        if field.array.chunks is None
+        else data.map_blocks(field.storage.decode)
+    )
+    values = values.reshape((*data.shape[:-1], *thresholds.sizes.values()))
+    attrs = {"long_name": "threshold"} | ({"units": units} if units else {})
+    return {"local_threshold": xr.Variable([*field.case_dims, *thresholds.sizes], values, attrs)}
+
+
 def _model_dim(cases: Cases) -> list[Hashable]:
     return [] if None in cases.forecasts else ["model"]
 
@@ -123,6 +141,8 @@ def _require_distinct(dims: list[Hashable]) -> None:
 def _coords(
     cases: Cases, kept: list[Hashable], own: Mapping[Hashable, xr.Variable], taken: set[Hashable]
 ) -> dict[Hashable, xr.Variable]:
+    # In a result these names describe the threshold, so the data's own would mislabel it.
+    taken = taken | {"threshold", "quantile"} - set(kept)
     coords = {
         name: coord.variable
         for name, coord in cases.coords.items()
@@ -133,12 +153,4 @@ def _coords(
         coords["model"] = xr.Variable(
             "model", list(cases.forecasts), {"long_name": "forecast model"}
         )
-    return {name: _portable(variable) for name, variable in coords.items()}
-
-
-def _portable(coord: xr.Variable) -> xr.Variable:
-    """A coordinate free of its file's chunks and packing, and of links to absent variables."""
-    coord = coord.copy(deep=False)
-    coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
-    coord.encoding = {"_FillValue": None} if coord.dtype.kind == "f" else {}
-    return coord
+    return {name: portable(variable) for name, variable in coords.items()}

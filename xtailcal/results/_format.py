@@ -28,6 +28,21 @@ def file_attrs(kind: str) -> dict[str, Any]:
     }
 
 
+def portable(coord: xr.Variable) -> xr.Variable:
+    """A coordinate free of its file's chunks and packing, and of links to absent variables."""
+    coord = coord.copy(deep=False)
+    coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+    coord.encoding = {"_FillValue": None} if coord.dtype.kind == "f" else {}
+    if coord.dtype.kind == "U" or (coord.dtype.kind == "O" and _holds_text(coord)):
+        # The netCDF library can crash on a file of variable-length strings that is opened twice.
+        coord.encoding = {"dtype": "S1"}
+    return coord
+
+
+def _holds_text(coord: xr.Variable) -> bool:
+    return coord.chunks is None and all(isinstance(label, str) for label in coord.values.flat)
+
+
 def require_known_version(dataset: xr.Dataset) -> None:
     if (version := dataset.attrs.get("xtailcal_format_version", 1)) > FORMAT_VERSION:
         raise InputError(

@@ -43,10 +43,10 @@ def summarise(result: xr.Dataset, alpha: float | None) -> pd.DataFrame:
     require_result(result, "n_cases", "calibration_pvalue", "severity_ratio")
     alpha = significance(result, alpha)
     dims = row_dims(result)
-    flat = result[
-        [name for name, array in result.data_vars.items() if set(array.dims) == set(dims)]
-    ]
-    flat = flat.assign(outer_share=_outer_share(result)).compute()
+    per_row = {name: a.variable for name, a in result.data_vars.items() if set(a.dims) == set(dims)}
+    flat = xr.Dataset(
+        per_row | {"outer_share": _outer_share(result).variable}, attrs=result.attrs
+    ).compute()
     flat["adjusted_pvalue"] = adjusted(flat)
     threshold = result.coords.get("threshold", xr.DataArray(np.nan))
     flat["fixed"] = threshold.variable if threshold.dtype.kind == "f" else np.nan
@@ -81,7 +81,7 @@ def _outer_share(result: xr.Dataset) -> xr.DataArray:
     """How much more of the PITs than is due lies in the outer quarters, as far as u tells."""
     severity = result["severity_ratio"]
     if "u" not in severity.dims:
-        return xr.full_like(severity, np.nan).drop_vars("u")
+        return xr.full_like(severity, np.nan)
     u = severity["u"].values
     low, high = (int(np.abs(u - target).argmin()) for target in (0.25, 0.75))
     inner = severity.isel(u=high, drop=True) - severity.isel(u=low, drop=True)

@@ -126,7 +126,8 @@ def write_sample(directory: str | os.PathLike[str]) -> None:
     """Write the default `precipitation_archive` into `directory`, as two netCDF files."""
     Path(directory).mkdir(parents=True, exist_ok=True)
     for name, dataset in zip(("forecasts", "observations"), precipitation_archive(), strict=True):
-        encoding = {"tp6": {"zlib": True, "complevel": 6, "shuffle": False}}
+        encoding: dict[str, dict] = {"tp6": {"zlib": True, "complevel": 6, "shuffle": False}}
+        encoding |= {"station_name": {"dtype": "S1"}} if "station_name" in dataset.coords else {}
         dataset.to_netcdf(Path(directory) / f"simulated_{name}.nc", encoding=encoding)
 
 
