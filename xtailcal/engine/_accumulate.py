@@ -78,7 +78,8 @@ def _cells_and_weights(slab: Slab, cell: Array) -> tuple[Array, Array]:
         if np.any(np.isnan(weights) & ~absent):
             raise InputError("Some observed cases have a NaN weight: use 0 to leave a case out.")
         absent |= weights == 0
-    cell[absent] = -1
+    if absent.any():
+        cell[absent] = -1
     return cell, weights
 
 

@@ -1,6 +1,7 @@
 """Running the chunks: at once for NumPy input, as a dask graph for chunked input."""
 
 import functools
+import itertools
 import math
 import operator
 import uuid
@@ -20,7 +21,7 @@ from xtailcal.engine._chunk import OBS, WEIGHTS, Job, Key, score_chunk
 from xtailcal.engine._slabs import Layout
 from xtailcal.engine._tally import Request, Tally
 from xtailcal.forecasts._base import Kind
-from xtailcal.inputs._chunks import choose_chunks, on_disk
+from xtailcal.inputs._chunks import choose_chunks
 from xtailcal.inputs._roles import canonical_rank
 from xtailcal.inputs._storage import Storage
 from xtailcal.inputs._thresholds import Thresholds
@@ -40,16 +41,27 @@ class Output(NamedTuple):
     dtype: type
 
 
+class Input(NamedTuple):
+    """An argument pair of `dask.array.blockwise`."""
+
+    data: Any
+    # For each axis, its axis of the cases or a number of its own. None if all tasks take it whole.
+    axes: tuple[int, ...] | None
+
+
 @dataclass(frozen=True)
 class Plan:
     """The inputs, with their axes in one order and their chunks made alike."""
 
     job: Job
     dims: list[Hashable]
-    arrays: list[Any]
-    indices: list[tuple[int, ...]]  # of each array's axes: a case axis, or a number of its own
+    inputs: list[Input]  # in the order of the job's layouts, and then each axis' positions
     chunks: list[tuple[int, ...]] | None  # None if all is in memory
     lazy: bool  # whether the user gave chunked input, and so expects a lazy result
+
+    def run(self, function: Callable[..., Any]) -> Any:
+        """Call `function` on all cases as one chunk."""
+        return _unwrap(function, self.job, *(data for data, _ in self.inputs))
 
 
 def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
@@ -58,35 +70,23 @@ def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
     by_size = sorted(fields.values(), key=lambda field: -field.array.nbytes)
     dims = list(by_size[0].case_dims)
     dims = [dim for dim in cases.sizes if dim not in dims] + dims
-    lazy = any(field.array.chunks is not None for field in by_size)
-    chunks = None
-    if lazy or any(on_disk(field.array) for field in by_size):
-        chunks = _common_chunks(by_size, dims, cases.sizes)
+    unread = [field for field in by_size if not field.array.variable._in_memory]
+    lazy = any(field.array.chunks is not None for field in unread)
+    chunks = _common_chunks(unread, dims, cases.sizes) if unread else None
 
-    layouts, arrays, indices = {}, [], []
+    layouts, inputs = {}, []
     for number, (key, field) in enumerate(fields.items()):
-        own = [dim for dim in dims if dim in field.case_dims]
-        axes, core = tuple(dims.index(dim) for dim in own), None
-        index = list(axes)
-        if field.core is not None:
-            core = field.array.dims.index(field.core)
-            own.insert(core, field.core)
-            index.insert(core, len(dims) + 2 + number)
-        variable = field.array.variable
-        if chunks is not None:
-            cuts = {dim: -1 if dim == field.core else chunks[dims.index(dim)] for dim in own}
-            variable = _chunked(variable, cuts)
+        axes = tuple(axis for axis, dim in enumerate(dims) if dim in field.case_dims)
+        core = None if field.core is None else field.array.dims.index(field.core)
         layouts[key] = Layout(
             axes, core, None if key.role in ("strata", "blocks") else field.storage
         )
-        arrays.append(variable.transpose(*own).data)
-        indices.append(tuple(index))
+        inputs.append(_input(field, layouts[key], dims, chunks, len(dims) + 2 + number))
     for axis, dim in enumerate(dims):
-        size = cases.sizes[dim]
-        arrays.append(
-            np.arange(size) if chunks is None else da.arange(size, chunks=(chunks[axis],))
-        )
-        indices.append((axis,))
+        if chunks is None or len(chunks[axis]) == 1:
+            inputs.append(Input(range(cases.sizes[dim]), None))
+        else:
+            inputs.append(Input(da.arange(cases.sizes[dim], chunks=(chunks[axis],)), (axis,)))
 
     labelled = xr.Dataset(coords={d: cases.coords[d].variable for d in dims if d in cases.coords})
     numbering = sorted(dims, key=lambda dim: canonical_rank(labelled, dim))
@@ -104,7 +104,7 @@ def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
         cases.seed,
         _SLAB_BYTES if chunks is None else _THREADED_SLAB_BYTES,
     )
-    return Plan(job, dims, arrays, indices, chunks, lazy)
+    return Plan(job, dims, inputs, chunks, lazy)
 
 
 def _fields(cases: Cases, parts: Sequence[Part]) -> dict[Key, Field]:
@@ -127,16 +127,30 @@ def _common_chunks(
     for field in by_size:
         if field.array.chunks is not None:
             chosen = dict(field.array.variable.chunksizes) | chosen
-        elif on_disk(field.array):
+        else:
             chosen = choose_chunks(field.array, whole=[field.core]) | chosen
     return [da.core.normalize_chunks((chosen.get(dim, -1),), (sizes[dim],))[0] for dim in dims]
 
 
-def _chunked(variable: xr.Variable, chunks: dict[Hashable, Any]) -> xr.Variable:
-    if variable.chunks is not None:
-        return variable.chunk(chunks)
-    # A name of our own spares dask from hashing the values.
-    return variable.to_base_variable().chunk(chunks, name=f"input-{uuid.uuid4().hex}")
+def _input(
+    field: Field,
+    layout: Layout,
+    dims: list[Hashable],
+    chunks: list[tuple[int, ...]] | None,
+    spare: int,
+) -> Input:
+    """A field's values with its axes as in `layout`. Its core axis gets the index `spare`."""
+    variable, own, index = field.array.variable, [dims[a] for a in layout.axes], list(layout.axes)
+    if layout.core is not None:
+        own.insert(layout.core, field.core)
+        index.insert(layout.core, spare)
+    whole = chunks is None or (not layout.axes and variable._in_memory)
+    if chunks is not None and not whole:
+        cuts = {dim: -1 if i == spare else chunks[i] for dim, i in zip(own, index, strict=True)}
+        # A name of our own spares dask from hashing values that are in memory.
+        variable = variable.to_base_variable().chunk(cuts, name=f"input-{uuid.uuid4().hex}")
+    variable = variable if variable.dims == tuple(own) else variable.transpose(*own)
+    return Input(variable.data, None if whole else tuple(index))
 
 
 def _blockwise(
@@ -157,19 +171,22 @@ def _blockwise(
 def _over_chunks(
     function: Callable[..., Any], plan: Plan, index: Sequence[int], **options: Any
 ) -> Any:
-    pairs = [x for pair in zip(plan.arrays, plan.indices, strict=True) for x in pair]
-    # Core axes have one chunk each, so that there is nothing to concatenate.
+    pairs = itertools.chain(*plan.inputs)
     return _blockwise(functools.partial(_unwrap, function, plan.job), index, *pairs, **options)
 
 
 def _unwrap(function: Callable[..., Any], job: Job, *blocks: Any) -> Any:
-    return function(job, *(np.asarray(b[0] if isinstance(b, list) else b) for b in blocks))
+    # A core axis has one chunk, which dask hands over in a list.
+    blocks = tuple(block[0] if isinstance(block, list) else block for block in blocks)
+    return function(
+        job, *(np.arange(len(b)) if isinstance(b, range) else np.asarray(b) for b in blocks)
+    )
 
 
 def map_cases(plan: Plan) -> Any:
     """One value for each model, case and threshold, in that order of axes."""
     if plan.chunks is None:
-        return score_chunk(plan.job, *plan.arrays)
+        return plan.run(score_chunk)
     n = len(plan.dims)
     new_axes = {n: len(plan.job.builds), n + 1: plan.job.n_thresholds[0]}
     result = _over_chunks(
@@ -182,10 +199,9 @@ def reduce_cases(plan: Plan, finalise: Finalise, outputs: dict[str, Output]) -> 
     """Each output, with the axes (model, *kept, *strata, *its own)."""
     job = plan.job
     finish = functools.partial(_finish, finalise, outputs, job)
+    kept = [plan.inputs[len(job.layouts) + axis] for axis in job.kept]
     if plan.chunks is None:
-        return finish(
-            tally_chunk(job, *plan.arrays), *(plan.arrays[len(job.layouts) + k] for k in job.kept)
-        )
+        return finish(plan.run(tally_chunk), *(positions for positions, _ in kept))
 
     axes = range(len(plan.dims))
     tallies = _over_chunks(
@@ -197,11 +213,15 @@ def reduce_cases(plan: Plan, finalise: Finalise, outputs: dict[str, Output]) -> 
             tallies, _combine, _combine, axis=pooled, keepdims=True, concatenate=False,
             split_every=8, dtype=object, meta=tallies._meta, name="combine",
         )  # fmt: skip
-    positions = [x for k in job.kept for x in (plan.arrays[len(job.layouts) + k], (k,))]
     finished = _blockwise(
-        functools.partial(_finish_boxed, finish), job.kept, tallies, tuple(axes), *positions,
-        dtype=object, label="finalise", adjust_chunks={k: plan.chunks[k] for k in job.kept},
-    )  # fmt: skip
+        functools.partial(_finish_boxed, finish),
+        job.kept,
+        *Input(tallies, tuple(axes)),
+        *itertools.chain(*kept),
+        dtype=object,
+        label="finalise",
+        adjust_chunks={axis: plan.chunks[axis] for axis in job.kept},
+    )
 
     results = {}
     for name, (shape, dtype) in outputs.items():

@@ -103,7 +103,8 @@ def bin_edges(u: Array) -> tuple[Array, Array]:
 
 @compiled
 def _bin(pit: float, edges: Array, lookup: Array) -> int:
-    index = lookup[int(pit * _LOOKUP)]
+    index = lookup[np.uint32(pit * _LOOKUP)]
+    index += pit > edges[index]  # the usual step, without a branch to mispredict
     while pit > edges[index]:
         index += 1
     return index

@@ -99,6 +99,9 @@ def _along_members(members: Array, task: _Task, counts: Counts) -> None:
 
         for j in range(limits.shape[1]):
             limit, count = limits[i if len(limits) > 1 else 0, j], zero
+            if limit == -np.inf:
+                above[i, j] = known
+                continue
             for m in range(len(row)):
                 count = np.int32(count + np.int32(row[m] > limit))
             above[i, j] = count
@@ -147,7 +150,7 @@ def _across_cases(members: Array, task: _Task, counts: Counts) -> None:
                 for i in range(_TILE):
                     over[i] += np.int32(tile[m, i] > high[i])
             for i in range(size):
-                above[start + i, j] = over[i]
+                above[start + i, j] = known[i] if high[i] == -np.inf else over[i]
 
 
 @compiled

@@ -18,7 +18,7 @@ _OVERSIZE = 8
 
 def on_disk(array: xr.DataArray) -> bool:
     """Whether `array` was opened without dask and is yet to be read."""
-    return array.chunks is None and not array.variable._in_memory
+    return not array.variable._in_memory and array.chunks is None
 
 
 def choose_chunks(
