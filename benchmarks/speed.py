@@ -32,7 +32,7 @@ THRESHOLDS = [-np.inf, 5, 10, 15]
 SAMPLE = Path(__file__).parents[1] / "data_samples"
 CHUNKS = {"station_id": 14}
 Work = Callable[[], object]
-REPEATS = 9
+REPEATS = 21
 
 
 class Row(NamedTuple):
@@ -159,7 +159,7 @@ def paper(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
         ),
     }
     for name, peer in peers.items():
-        times = race(lambda: ds.tailcal.combined_ratio(-np.inf), peer, slow=True)
+        times = race(lambda: ds.tailcal.combined_ratio(-np.inf), peer)
         yield Row("Paper, memory: the PIT curve", name, *times, 1 / 50)
 
 
