@@ -1,0 +1,61 @@
+"""The examples in the README and the manual run as written, and their links lead somewhere."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def having(language):
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
+
+
+@pytest.fixture(autouse=True)
+def _beside_the_sample(tmp_path, monkeypatch):
+    (tmp_path / "data_samples").symlink_to(ROOT / "data_samples")
+    monkeypatch.chdir(tmp_path)
+
+
+@having("python")
+def test_python_examples(page, capsys):
+    code = "\n".join(blocks(page, "python"))
+    if "__main__" in code:
+        Path("example.py").write_text(code)
+        subprocess.run([sys.executable, "example.py"], check=True)
+    else:
+        exec(code, {})
+    written = [path for path in Path().iterdir() if path.suffix in (".nc", ".png")]
+    assert written or capsys.readouterr().out
+
+
+@having("sh")
+def test_commands(page):
+    text = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    commands = re.findall(r"(?:^|/)xtailcal (.*)", text, re.MULTILINE)
+    assert commands
+    for command in commands:
+        outcome = run(*shlex.split(command))
+        assert outcome.exit_code == 0, outcome.output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
