@@ -41,11 +41,13 @@ def test_blocked_delta_is_the_jackknife_of_blocks(ratio):
     ds, forecast = gaussian()
     a, b = (x.reshape(20, 25).sum(axis=1) for x in terms(ds, forecast, ratio))
     value, left_out = a.sum() / b.sum(), (a.sum() - a) / (b.sum() - b)
-    freedom = min(19, 2 * 20 / (stats.kurtosis(a - value * b, fisher=False) - 1))
-    margin = stats.t.ppf(0.975, freedom) * np.sqrt(19 * left_out.var()) * np.array([-1, 1])
-    expected = value * np.exp(margin / value)
+    freedom = np.clip(2 * 20 / (stats.kurtosis(a - value * b, fisher=False) - 1), 4, 19)
+    margin = stats.t.ppf(0.975, freedom) * np.sqrt(19 * left_out.var())
+    # The limits x of the ratio, or of its odds, solve (x - v)^2 = margin^2 x / v.
     if ratio == "severity":
-        expected = stats.logistic.cdf(stats.logistic.ppf(value) + margin / (value * (1 - value)))
+        value, margin = value / (1 - value), margin / (1 - value) ** 2
+    expected = np.sort(np.roots([1, -2 * value - margin**2 / value, value**2]))
+    expected = expected / (1 + expected) if ratio == "severity" else expected
     found = ds.chunk(case=60).tailcal.confidence_interval(
         1, ratio=ratio, u=0.5, forecast=forecast, block={"case": 25}
     )

@@ -100,7 +100,7 @@ def _student(residuals: Array, n: Array | int, level: float) -> Array:
     """
     squares = residuals**2
     unevenness = (squares**2).sum(axis=-2) / squares.sum(axis=-2) ** 2 - 1 / n
-    freedom = np.fmin(n - 1, 2 / np.maximum(unevenness, 0))
+    freedom = np.fmin(n - 1, np.maximum(2 / np.maximum(unevenness, 0), FEWEST_EVENTS - 1))
     return scipy.special.stdtrit(freedom, (1 + level) / 2)
 
 
@@ -133,7 +133,8 @@ def _blocked_delta(tally: Tally, a: Array, b: Array, level: float, share: bool) 
     value = value[:, :, 0]
     margin = _student(residuals, n, level) * np.sqrt(np.maximum(variance, 0))
     slope = value * (1 - value) if share else value
-    factor = np.exp(np.where(slope > 1e-12, margin / slope, 0))
+    # The arcsinh makes this a count's score interval, which stays sane for a single exceedance.
+    factor = np.exp(np.where(slope > 1e-12, 2 * np.arcsinh(margin / slope / 2), 0))
     lower, upper = value / factor, value * factor
     if share:
         lower, upper = lower / (lower + 1 - value), upper / (upper + 1 - value)
