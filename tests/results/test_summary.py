@@ -48,6 +48,15 @@ def test_occurrence_and_severity_are_told_apart():
     ]
 
 
+def test_a_fault_that_neither_interval_pins_down_is_not_blamed_on_a_small_one():
+    ds, _ = gaussian(20_000)
+    result = ds.tailcal.evaluate(0, forecast=xt.Parametric("normal", loc="mu", scale=1.1))
+    changes = {"calibration_pvalue": 0.01, "sup_distance": 0.2, "occurrence_ratio": 0.8}
+    changes |= {"occurrence_ratio_upper": 1.01, "mean_excess_pit": 0.5}
+    verdict = result.assign(changes).tailcal.summary().verdict.item()
+    assert verdict == "exceedances forecast too often (probably)"
+
+
 def test_false_discoveries_are_controlled_over_kept_dimensions():
     ds, forecast, t = independent(np.random.default_rng(0), 400, 1000, 100, sharp=False)
     ds.obs[:3] += 1

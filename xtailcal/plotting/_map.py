@@ -19,12 +19,7 @@ from xtailcal.plotting._canvas import AS_TYPED, Legend, with_units
 from xtailcal.results._labels import shown
 
 _BLANK = "0.75"
-_DOT: dict[str, Any] = {
-    "color": "black",
-    "markeredgecolor": "white",
-    "marker": "o",
-    "linestyle": "",
-}
+_MARK: dict[str, Any] = {"color": "black", "marker": "o", "linestyle": ""}
 
 
 def place_coords(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray] | None:
@@ -80,22 +75,24 @@ def draw_map(
     # Ratios of zero and infinity take the colours at the ends, not that of missing data.
     values = np.clip(values, scale.norm.vmin, scale.norm.vmax)
     style: dict[str, Any] = {"norm": scale.norm, "cmap": scale.cmap}
+    mark: dict[str, Any]
     if len(dims) == 1:
         size = float(np.clip(6000 / len(values), 9, 90))
         ax.scatter(
-            east, north, size, values, edgecolors="0.3", linewidths=0.4, plotnonfinite=True, **style
+            east, north, size, values, edgecolors="0.7", linewidths=0.3, plotnonfinite=True, **style
         )
         ax.margins(0.08)
+        # A ring, as a dot would hide a small marker's colour.
+        mark, diameter, rim = (
+            _MARK | {"markerfacecolor": "none"},
+            1.5 * size**0.5,
+            0.4 + size**0.5 / 14,
+        )
     else:
         size = float(np.clip(25000 / values.size, 1, 90))
         ax.pcolormesh(east, north, values, shading="nearest", rasterized=True, **style)
-    ax.plot(
-        east[rejected],
-        north[rejected],
-        markersize=size**0.5 / 2,
-        markeredgewidth=size**0.5 / 20,
-        **_DOT,
-    )
+        mark, diameter, rim = _MARK | {"markeredgecolor": "white"}, size**0.5 / 2, size**0.5 / 20
+    ax.plot(east[rejected], north[rejected], markersize=diameter, markeredgewidth=rim, **mark)
 
     if geographic:
         ax.set(xlabel="Longitude (°E)", ylabel="Latitude (°N)")
@@ -109,7 +106,7 @@ def draw_map(
     ax.yaxis.set_major_locator(MaxNLocator(5))
 
     legend: Legend = {
-        f"rejected at a false discovery rate of {100 * alpha:g}%": Line2D([], [], **_DOT)
+        f"rejected at a false discovery rate of {100 * alpha:g}%": Line2D([], [], **mark)
     }
     if np.isnan(values).any():
         legend["no value"] = Line2D([], [], color=_BLANK, marker="s", linestyle="")

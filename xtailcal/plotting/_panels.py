@@ -213,7 +213,7 @@ def _highest(values: Array) -> float:
 
 def _say_if_empty(ax: Axes, values: xr.DataArray) -> None:
     if values.isnull().all():
-        ax.text(0.5, 0.6, "no exceedances", ha="center", color="0.35", transform=ax.transAxes)
+        ax.text(0.3, 0.7, "no exceedances", ha="center", color="0.35", transform=ax.transAxes)
 
 
 def _threshold_of(one: xr.Dataset) -> xr.DataArray | None:

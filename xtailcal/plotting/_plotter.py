@@ -137,8 +137,8 @@ class Plotter:
     ) -> Figure | Axes:
         """The variable `name` over stations or a grid.
 
-        Dots mark where the calibration test rejects at the false discovery rate `alpha`, as in
-        `summary`.
+        Rings or dots mark where the calibration test rejects at the false discovery rate `alpha`,
+        as in `summary`.
         """
         name = self._diagnostic(name)
         result = self._loaded(name, "calibration_pvalue", "n_cases")

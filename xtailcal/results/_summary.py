@@ -116,13 +116,18 @@ def _verdict(row: Any, alpha: float, attrs: dict[Any, Any]) -> str:
         level if standard else f"tail too {'light' if severity > 0 else 'heavy'}": abs(severity),
     }
     faults = [fault for fault, strength in evidence.items() if strength > 1]
+    likeliest = max(evidence, key=lambda fault: evidence[fault])
+    hinted = evidence[likeliest] > 0.6
+
     # PITs can pile up at both ends, or at neither, and leave their mean at one half.
-    uneven = abs(row.outer_share) > max(1.5 / np.sqrt(max(row.n_exceedances, 1)), 0.02)
-    if uneven and (not faults or (standard and abs(row.outer_share) > 0.05)):
+    size = abs(row.outer_share)
+    uneven = size > max(1.5 / np.sqrt(max(row.n_exceedances, 1)), 0.02)
+    alone = not faults and (size > row.sup_distance or not hinted)
+    if uneven and (alone or (standard and size > 0.05)):
         spread = "narrow" if row.outer_share > 0 else "wide"
         faults.append(f"{'spread' if standard else 'spread of the excesses'} too {spread}")
-    if not faults and max(evidence.values()) > 0.6:
-        faults.append(f"probably {max(evidence, key=lambda fault: evidence[fault])}")
+    if not faults and hinted:
+        faults.append(f"{likeliest} (probably)")
     return "; ".join(faults) or "off the diagonal, in no clear direction"
 
 
