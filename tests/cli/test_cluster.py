@@ -1,6 +1,7 @@
 """Real worker processes, on the loopback interface."""
 
 import os
+import pickle
 import pty
 import signal
 import subprocess
@@ -13,6 +14,7 @@ from distributed import Client, LocalCluster
 from helpers import rain, run
 
 import xtailcal as xt
+from xtailcal.cli import _cluster
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +64,20 @@ def test_the_command_joins_a_scheduler_from_its_own_folder(path, cluster, monkey
     monkeypatch.chdir(path.parent)
     joined = run("evaluate", path.name, "-t", 1, "--scheduler", cluster.scheduler_address)
     assert joined.stdout == run("evaluate", path, "-t", 1).stdout != ""
+
+
+def test_no_data_travel_to_a_cluster_though_pairing_converts_and_gathers(tmp_path, monkeypatch):
+    ds, sizes = rain(stations=60, starts=300), []
+    (ds.forecast / 1000).assign_attrs(units="m").to_netcdf(fc := tmp_path / "fc.nc")
+    ds.obs.isel(step=0, drop=True).to_netcdf(obs := tmp_path / "obs.nc")
+
+    def compute(result, workers, scheduler):
+        sizes.append(len(pickle.dumps(dict(result.__dask_graph__()))))
+        return result.compute()
+
+    monkeypatch.setattr(_cluster, "compute", compute)
+    assert run("evaluate", fc, obs, "-t", 1, "--workers", 2).exit_code == 0
+    assert sizes[0] < ds.obs.nbytes / 4
 
 
 @pytest.mark.parametrize("terminal", [False, True])

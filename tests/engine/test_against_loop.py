@@ -94,6 +94,12 @@ def test_results_do_not_depend_on_chunks_scheduler_or_order():
         xr.testing.assert_allclose(found.compute(scheduler=scheduler), expected, rtol=1e-10)
 
 
+def test_empty_chunks_are_harmless():
+    ds = rain()
+    found = ds.chunk(time=(15, 0, 25)).tailcal.evaluate(1, block="time")
+    xr.testing.assert_allclose(found.compute(), ds.tailcal.evaluate(1, block="time"))
+
+
 def test_uniforms_are_uniform_independent_and_follow_the_seed():
     from scipy import stats
 

@@ -120,8 +120,8 @@ def _take_inputs(options: dict[str, Any]) -> Inputs:
     return Inputs(**{field.name: options.pop(field.name) for field in dataclasses.fields(Inputs)})
 
 
-def _load(inputs: Inputs, also: list[str]) -> Loaded:
-    loaded = load(inputs, also)
+def _load(inputs: Inputs, also: list[str], for_cluster: bool = False) -> Loaded:
+    loaded = load(inputs, also, for_cluster)
     for note in loaded.notes:
         click.echo(f"Note: {_report.printable(note)}", err=True)
     return loaded
@@ -214,7 +214,8 @@ def evaluate(
         _figures.image_format(plot)
 
     strata = _expressions.strata_from(options["by"])
-    loaded = _load(inputs, [*(strata or ()), *filter(None, [options["weights"]])])
+    also = [*(strata or ()), *filter(None, [options["weights"]])]
+    loaded = _load(inputs, also, bool(workers or scheduler))
     result = _lazy_result(loaded, strata, options)
     kind = _figures.fitting_kind(result) if plot else ""
     with _reading(inputs.patterns):

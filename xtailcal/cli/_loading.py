@@ -60,7 +60,7 @@ def opened(pattern: str) -> xr.Dataset:
     return click.get_current_context().with_resource(open_files(pattern))
 
 
-def load(inputs: Inputs, also: Sequence[str] = ()) -> Loaded:
+def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
     """`also` names further variables that are needed: those of strata and weights."""
     forecasts = opened(inputs.forecast_path)
     observations = opened(inputs.obs_path) if inputs.obs_path else forecasts
@@ -83,6 +83,8 @@ def load(inputs: Inputs, also: Sequence[str] = ()) -> Loaded:
         # Variables of strata and weights travel as coordinates, from whichever file has them.
         forecasts, observations = (_with_coords(x, also) for x in (forecasts, observations))
         forecasts = forecasts[used] if used else forecasts
+        # Pairing reads small files that are not chunked, but workers are to read for themselves.
+        forecasts = chunked(forecasts) if for_cluster else forecasts
         paired, dropped = pair_quietly(forecasts, observations, (main, obs), used, inputs.time_is)
         asked = [
             d for d in dropped if not d.forecasts and (role(observations, d.dim) or d.dim) in cut
@@ -151,7 +153,7 @@ def _add_file(
     label, equals, path = text.partition("=")
     if not equals:
         raise InputError(f"Cannot read --compare '{text}': write NAME=FILE.")
-    other, dropped = pair_quietly(opened(path), obs, names, (), time_is)
+    other, dropped = pair_quietly(chunked(opened(path)), obs, names, (), time_is)
     values = other["forecast"].reset_coords(drop=True)
     ours = loaded.dataset
     case_dims = set(values.dims) - set(dims_with(values, *DISTRIBUTIONS))

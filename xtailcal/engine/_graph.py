@@ -129,7 +129,10 @@ def _common_chunks(
             chosen = dict(field.array.variable.chunksizes) | chosen
         else:
             chosen = choose_chunks(field.array, whole=[field.core]) | chosen
-    return [da.core.normalize_chunks((chosen.get(dim, -1),), (sizes[dim],))[0] for dim in dims]
+    chunks = da.core.normalize_chunks(
+        tuple(chosen.get(d, -1) for d in dims), tuple(sizes[d] for d in dims)
+    )
+    return [tuple(size for size in axis if size) for axis in chunks]
 
 
 def _input(

@@ -70,12 +70,15 @@ def recut(array: xr.DataArray) -> xr.DataArray:
     return array.copy(deep=False, data=smaller)
 
 
-def streamed(array: xr.DataArray) -> xr.DataArray:
-    """`array`, safe to compute with: if still on disk, read when small and chunked when not."""
+def streamed(array: xr.DataArray, growth: float = 1) -> xr.DataArray:
+    """`array`, safe to compute with: if still on disk, read when small and chunked when not.
+
+    `growth` is how many times as large the computation will make it.
+    """
     if not on_disk(array):
         return array
     chunked = array.chunk(choose_chunks(array))
-    return chunked if array.nbytes > CHUNK_BYTES else chunked.compute()
+    return chunked if array.nbytes * growth > CHUNK_BYTES else chunked.compute()
 
 
 def read_labels(labels: xr.DataArray) -> xr.DataArray:

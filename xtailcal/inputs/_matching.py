@@ -9,7 +9,7 @@ import xarray as xr
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
 from xtailcal.inputs import _labels
-from xtailcal.inputs._chunks import streamed, with_coords_read
+from xtailcal.inputs._chunks import choose_chunks, on_disk, streamed, with_coords_read
 from xtailcal.inputs._roles import (
     DISTRIBUTIONS,
     PLACES,
@@ -44,6 +44,8 @@ class Matched(NamedTuple):
 
 def match_cases(forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None) -> Matched:
     """Both sides on the cases that they share, under the forecasts' names and in their order."""
+    if on_disk(obs) and any(array.chunks is not None for array in forecast.values()):
+        obs = obs.chunk(choose_chunks(obs))  # or they might be read, and travel inside the graph
     forecast, obs = with_coords_read(forecast), with_coords_read(obs)
     forecast = forecast.squeeze([d for d in _singletons(forecast) if role(forecast, d) is None])
     obs = obs.squeeze([d for d in _singletons(obs) if role(obs, d) in (None, *DISTRIBUTIONS)])
@@ -221,7 +223,7 @@ def _gather(obs: xr.DataArray, found: xr.Variable) -> xr.DataArray:
     positions = found.copy(data=np.maximum(found.values - first, 0))
     if found.ndim == 1 and found.dims[0] not in obs.dims and np.all(found >= 0):
         return obs.isel({_AXIS: _labels.as_slice(positions.values)}).rename({_AXIS: found.dims[0]})
-    obs = decoded(streamed(obs), IDENTITY, None)
+    obs = decoded(streamed(obs, found.size / obs.sizes[_AXIS]), IDENTITY, None)
     if obs.chunks is None or found.ndim < 2 or set(found.dims) & set(obs.dims):
         gathered = obs.variable.isel({_AXIS: positions})
     else:
