@@ -314,6 +314,8 @@ def test_one_file_with_its_own_axis_of_observations(tmp_path):
     fc, obs = apart(clean())
     fc.rename(time="init").assign(obs=on_one_axis(obs).tp).to_netcdf(tmp_path / "both.nc")
     assert_clean(through_command(tmp_path, tmp_path / "both.nc"))
+    one_day = through_command(tmp_path, tmp_path / "both.nc", "--sel", "time=2020-02-25")
+    assert (one_day.n_cases == 12).all()
 
 
 def test_packing_that_was_left_undecoded(tmp_path):

@@ -63,7 +63,6 @@ def opened(pattern: str) -> xr.Dataset:
 def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
     """`also` names further variables that are needed: those of strata and weights."""
     forecasts = opened(inputs.forecast_path)
-    observations = opened(inputs.obs_path) if inputs.obs_path else forecasts
     definitions = [split_label(text) for text in inputs.forecast]
 
     # Selecting before anything is chunked spares reading the rest.
@@ -75,6 +74,7 @@ def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
         forecasts, dim = select(forecasts, name, wanted)
         cut.add(role(forecasts, dim) or dim)
 
+    observations = opened(inputs.obs_path) if inputs.obs_path else forecasts
     used = _used_variables(definitions, forecasts)
     main, obs = _variables(inputs, forecasts, used, also)
     if inputs.obs_path is None and _share_cases(forecasts, used or [str(main)], obs):
