@@ -43,7 +43,7 @@ class Recipe:
     def _wants(self, *prefixes: str) -> bool:
         return any(name.startswith(prefixes) for name in self.names)
 
-    @property
+    @functools.cached_property
     def grid(self) -> Array | None:
         """Where the curves are tallied. The blocked test has its own u, whatever is shown."""
         grids = [self.u] if self._wants("combined_ratio", "severity_ratio") else []
@@ -78,7 +78,8 @@ class _Diagnostics:
 
     def __init__(self, recipe: Recipe, tally: Tally) -> None:
         self.recipe, self.tally = recipe, tally
-        self.interval = functools.cache(self._interval)
+        # Not functools.cache, whose cycle through self would keep the tally alive after its use.
+        self._found: dict[str, _intervals.Interval] = {}
 
     def get(self, name: str) -> Array:
         tally, (head, _, last) = self.tally, name.rpartition("_")
@@ -99,6 +100,11 @@ class _Diagnostics:
         if values.ndim < 3 or grid is None or np.array_equal(grid, u):
             return values
         return values[..., np.searchsorted(grid, u)]
+
+    def interval(self, name: str) -> _intervals.Interval:
+        if name not in self._found:
+            self._found[name] = self._interval(name)
+        return self._found[name]
 
     def _interval(self, name: str) -> _intervals.Interval:
         r = self.recipe
