@@ -77,8 +77,9 @@ def confidence_interval(
     require_choice("method", method, ("delta", "bootstrap"))
     names = {f"{ratio}_ratio{bound}": bound[1:] or "estimate" for bound in _BOUNDS}
     names["interval_reason"] = "reason"
+    cases = prepare(selection)
     result = _dataset(
-        prepare(selection), threshold, names, bootstrap=method == "bootstrap", **options
+        cases, cases.thresholds(threshold), names, bootstrap=method == "bootstrap", **options
     )
     return result.assign_attrs(method=method)
 
@@ -87,7 +88,8 @@ def test(selection: Selection, threshold: Threshold, name: str, **options: Any) 
     if selection.weights is not None and name != "calibration":
         raise InputError(f"{name}_test needs unweighted cases: calibration_test takes weights.")
     names = _TESTS[name] | {"n_exceedances": "n_exceedances"}
-    return _dataset(prepare(selection), threshold, names, **options)
+    cases = prepare(selection)
+    return _dataset(cases, cases.thresholds(threshold), names, **options)
 
 
 def evaluate(
@@ -98,30 +100,30 @@ def evaluate(
     **options: Any,
 ) -> xr.Dataset:
     cases, names = prepare(selection), list(_EVALUATED)
+    thresholds = cases.thresholds(threshold)
     if any(model.kind == Kind.POINTS for model in cases.models):
         names += ["n_off_scale", "n_left_out"]
     if x is not None:
         names += ["marginal_combined", "marginal_severity"]
     grid = None
     if sweep is not None and sweep is not False:
-        grid = _sweep(cases, threshold, sweep)
+        grid = _sweep(cases, thresholds, sweep)
         names += [f"{SWEEP}occurrence_ratio{bound}" for bound in _BOUNDS]
-    return _dataset(cases, threshold, {name: name for name in names}, sweep=grid, x=x, **options)
+    return _dataset(cases, thresholds, {name: name for name in names}, sweep=grid, x=x, **options)
 
 
 def _dataset(
-    cases: Cases, threshold: Threshold, names: dict[str, str], **options: Any
+    cases: Cases, thresholds: Thresholds, names: dict[str, str], **options: Any
 ) -> xr.Dataset:
-    thresholds = cases.thresholds(threshold)
     result = reduce(cases, thresholds, list(names), **options)
     result = result.rename_vars({old: new for old, new in names.items() if old != new})
     return result.assign_attrs(provenance(cases, thresholds, options.get("level", 0.95)))
 
 
-def _sweep(cases: Cases, threshold: Threshold, sweep: Threshold) -> Thresholds:
+def _sweep(cases: Cases, thresholds: Thresholds, sweep: Threshold) -> Thresholds:
     display: dict[str, str] = {}
     if isinstance(sweep, numbers.Integral):
-        fixed = cases.thresholds(threshold).coords.get("threshold", xr.Variable((), np.nan))
+        fixed = thresholds.coords.get("threshold", xr.Variable((), np.nan))
         finite = np.unique(fixed.values[np.isfinite(fixed.values)])
         if len(finite) < 2 or (sweep is not True and sweep < 2):
             raise InputError(
