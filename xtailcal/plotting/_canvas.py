@@ -87,7 +87,7 @@ def by_threshold(result: xr.Dataset) -> list[Series]:
         for index in np.ndindex(*(result.sizes[dim] for dim in dims))
     ]
     sign = -1 if result.attrs.get("tail") == "lower" else 1
-    keys = [sign * _position(part, sign * i) for i, part in enumerate(parts)]
+    keys = [i if t is None else sign * float(t) for i, t in enumerate(map(threshold_of, parts))]
     finite = sorted({key for key in keys if key > -np.inf})
     shades = np.linspace(0.08, 0.8, len(finite)) if len(finite) > 1 else [0.3]
     viridis = matplotlib.colormaps["viridis"]
@@ -103,22 +103,21 @@ def _is_number(text: str) -> bool:
     return re.fullmatch(r"[-+.e\d]+", text) is not None
 
 
-def _position(part: xr.Dataset, default: int) -> float:
+def threshold_of(one: xr.Dataset) -> xr.DataArray | None:
+    """The number that stands for a series' threshold, if it has one."""
     for name in "quantile", "threshold":
-        if name in part.coords and part[name].ndim == 0 and part[name].dtype.kind in "fiu":
-            return float(part[name])
-    return default
-
-
-def new_figure(figure: Figure | None, width: float, height: float) -> Figure:
-    return OwnFigure((width, height), layout="constrained") if figure is None else figure
+        if name in one.coords and one[name].ndim == 0 and one[name].dtype.kind in "fiu":
+            return one[name]
+    return None
 
 
 def panel_grid(
     figure: Figure | None, count: int, columns: int, size: tuple[float, float]
 ) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
-    figure = new_figure(figure, max(size[0] * columns, 5.2), size[1] * rows + 0.8)
+    if figure is None:
+        inches = max(size[0] * columns, 5.2), size[1] * rows + 0.8
+        figure = OwnFigure(inches, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in axes[count:]:
         spare.remove()
@@ -131,8 +130,8 @@ def columns_for(result: xr.Dataset, dims: Sequence[Hashable]) -> int:
     return sizes[-1] if sizes[-1] <= 4 else 3 if math.prod(sizes) in (5, 6, 9) else 4
 
 
-def set_title(ax: Axes, text: str, width: int = 36, **style: Any) -> None:
-    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+def set_title(ax: Axes, text: str, **style: Any) -> None:
+    lines = textwrap.wrap(text, 36, break_long_words=False, break_on_hyphens=False)
     ax.set_title("\n".join(lines), fontsize="medium", **style, **AS_TYPED)
 
 

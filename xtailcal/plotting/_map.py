@@ -63,11 +63,8 @@ def draw_map(
     geographic = coord_with(result, "longitude") is not None and coords[0].name != "x"
     if geographic and _straddles_greenwich(coords[0].values):
         result = result.assign_coords({coords[0].name: (coords[0].variable + 180) % 360 - 180})
-    result = (
-        result.sortby([c.name for c in coords if c.name in result.dims] or [])
-        if len(dims) > 1
-        else result
-    )
+    if len(dims) > 1:
+        result = result.sortby([coord.name for coord in coords if coord.name in result.dims])
     east, north, values, rejected = (
         result[key].broadcast_like(result[name]).transpose(*dims).values
         for key in (coords[0].name, coords[1].name, name, "rejected")

@@ -22,6 +22,7 @@ from xtailcal.plotting._canvas import (
     Legend,
     Series,
     by_threshold,
+    threshold_of,
     with_units,
 )
 from xtailcal.results._labels import label_texts, shown
@@ -45,7 +46,8 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
     result = result.sortby("u")
     u, banded = result["u"].values, bands and ratio == "combined" and "calibration_band" in result
     ax.plot([0, 1], [0, 1], **GUIDE)
-    for label, colour, one in by_threshold(result):
+    series = by_threshold(result)
+    for label, colour, one in series:
         legend[label] = _line(ax, u, one, name, colour, bands)
         heights = one.get(f"{name}_upper", one[name]).fillna(one[name]) if bands else one[name]
         top = max(top, _highest(heights.values[u < 1]), min(_highest(heights.values), 1.4))
@@ -54,7 +56,7 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
                 ax.plot([0, 1], [side, 1 + side], color=colour, **_BAND)
     ax.set(xlim=(0, 1), ylim=(0, 1.0 if ratio == "severity" else 1.08 * top))
     # The jump at u = 1 can dwarf the curve. It ends at the occurrence ratio, so it is only marked.
-    for _, colour, one in by_threshold(result):
+    for _, colour, one in series:
         if one[name].values[-1] > 1.08 * top:
             ax.plot(1, 1.08 * top, "^", color=colour, clip_on=False, zorder=3)
             legend |= _OFF_THE_TOP
@@ -83,7 +85,7 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
         heights.append(sweep[f"sweep_{name}"].values)
         heights += [sweep[f"sweep_{name}_upper"].values] if bands else []
         if _axis_name(sweep["sweep"]) != _axis_name(
-            _threshold_of(series[0].result) if series else None
+            threshold_of(series[0].result) if series else None
         ):
             series, places = [], np.empty(0)  # they lie on another scale than the sweep
     for (label, colour, one), x in zip(series, places, strict=True):
@@ -216,15 +218,8 @@ def _say_if_empty(ax: Axes, values: xr.DataArray) -> None:
         ax.text(0.3, 0.7, "no exceedances", ha="center", color="0.35", transform=ax.transAxes)
 
 
-def _threshold_of(one: xr.Dataset) -> xr.DataArray | None:
-    for name in "quantile", "threshold":
-        if name in one.coords and one[name].ndim == 0 and one[name].dtype.kind in "fiu":
-            return one[name]
-    return None
-
-
 def _is_infinite(series: Series) -> bool:
-    coord = _threshold_of(series.result)
+    coord = threshold_of(series.result)
     return coord is not None and bool(np.isinf(coord))
 
 
@@ -236,7 +231,7 @@ def _axis_name(coord: xr.DataArray | None) -> str:
 
 def _threshold_axis(ax: Axes, series: list[Series], numeric: bool) -> Array:
     """Label the x axis, and place the series on it: by value if that is readable, else evenly."""
-    coords = [_threshold_of(one.result) for one in series]
+    coords = [threshold_of(one.result) for one in series]
     known = [coord for coord in coords if coord is not None]
     if not known or len(known) < len(coords):
         if not numeric:
@@ -259,7 +254,7 @@ def _threshold_axis(ax: Axes, series: list[Series], numeric: bool) -> Array:
 
 def _sweep_axis(ax: Axes, sweep: xr.DataArray, series: list[Series]) -> Array:
     """The sweep's places on the x axis, in the units in which the thresholds are shown."""
-    coord = _threshold_of(series[0].result) if series else None
+    coord = threshold_of(series[0].result) if series else None
     if coord is not None and _axis_name(coord) == _axis_name(sweep):
         sweep = sweep.copy(deep=False)
         sweep.attrs = coord.attrs
