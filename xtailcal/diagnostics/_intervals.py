@@ -119,7 +119,7 @@ def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: floa
 
 def _blocked_delta(tally: Tally, a: Array, b: Array, level: float, share: bool) -> Interval:
     """Blocks are few and skewed, so this leaves one out at a time for the variance, takes Student's
-    t, and works on the log of the ratio or, for a `share`, on its logit.
+    t, and lets the variance grow in proportion to the ratio or, for a `share`, to its odds.
     """
     used = (tally.per_block(Sum.CASES) > 0)[..., None]
     n = used.sum(axis=2)

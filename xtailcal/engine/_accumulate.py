@@ -41,15 +41,15 @@ def tally_chunk(job: Job, *arrays: Array) -> list[Tally]:
     first = sum(int(codes.min()) for codes in block_codes)
     n_blocks = sum(int(codes.max()) for codes in block_codes) - first + 1
 
-    tallies = []
+    cells, tallies = per_model * len(job.builds), []
     for request, n_thresholds in zip(job.requests, job.n_thresholds, strict=True):
-        cells = per_model * len(job.builds)
-        shapes = tally_shapes(request, cells, n_blocks, n_thresholds, job.blocked)
-        tallies.append(Tally(*map(np.zeros, shapes), first))  # type: ignore[call-arg, arg-type]
+        tally = _empty(tally_shapes(request, cells, n_blocks, n_thresholds, job.blocked), first)
         if request.resamples:
-            plain = Request(u=request.u)
-            shapes = tally_shapes(plain, cells, request.resamples, n_thresholds, True)
-            tallies[-1].resampled = Tally(*map(np.zeros, shapes))  # type: ignore[arg-type]
+            shapes = tally_shapes(
+                Request(u=request.u), cells, request.resamples, n_thresholds, True
+            )
+            tally.resampled = _empty(shapes, 0)
+        tallies.append(tally)
 
     edges = [_kernels.bin_edges(np.empty(0) if r.u is None else r.u) for r in job.requests]
     with np.errstate(all="ignore"):
@@ -61,6 +61,11 @@ def tally_chunk(job: Job, *arrays: Array) -> list[Tally]:
                     own = np.where(cell < 0, -1, cell + m * per_model) if m else cell
                     _add(tally, request, edges[part], slab, judged, own, block, weights)
     return tallies
+
+
+def _empty(shapes: tuple[tuple[int, ...], ...], first_block: int) -> Tally:
+    sums, bins, marginal = map(np.zeros, shapes)
+    return Tally(sums, bins, marginal, first_block)
 
 
 def _cells_and_weights(slab: Slab, cell: Array) -> tuple[Array, Array]:

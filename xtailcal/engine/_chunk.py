@@ -136,7 +136,8 @@ def slabs_of(job: Job, arrays: Sequence[Array]) -> tuple[tuple[int, ...], Iterat
         (24 if request.needs_pit else 13) * n + (0 if request.x is None else 64 * len(request.x))
         for n, request in zip(job.n_thresholds, job.requests, strict=True)
     )
-    most = min(job.slab_bytes // width, job.slab_bytes // 400)
+    # Parametric forecasts need more than their few inputs suggest.
+    most = job.slab_bytes // max(width, 400)
     if width * min(most, math.prod(shape)) > _MALLOC_BLOCK / 2:
         # Once it has freed a block this large, glibc keeps a slab's memory for the next one,
         # instead of returning it and faulting it in again. Never touched, the block costs nothing.

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs._units import IDENTITY, Conversion
+from xtailcal.inputs._units import IDENTITY, Conversion, units_attrs
 
 # Written on variables that we convert, whose dtype no longer tells how they were rounded.
 ROUNDING = "rounding_error"
@@ -123,7 +123,7 @@ def decoded(array: xr.DataArray, convert: Conversion, units: str | None) -> xr.D
         storage.decode, array, dask="parallelized", output_dtypes=[dtype], keep_attrs=True
     )
     kept = {key: value for key, value in array.attrs.items() if key not in _RANGE_ATTRS}
-    result.attrs = kept | storage.attrs | ({"units": units} if units else {})
+    result.attrs = kept | storage.attrs | units_attrs(units)
     result.encoding = {key: array.encoding[key] for key in ["source"] if key in array.encoding}
     return result
 

@@ -12,7 +12,7 @@ from xtailcal._types import Array, Dims, Grid, Threshold
 from xtailcal.inputs._chunks import choose_chunks, streamed
 from xtailcal.inputs._roles import pooled_by_default, require_dims
 from xtailcal.inputs._storage import Storage, decoded
-from xtailcal.inputs._units import IDENTITY, split_quantity, to_number
+from xtailcal.inputs._units import IDENTITY, split_quantity, to_number, units_attrs
 from xtailcal.inputs._variables import Field, Source
 
 _FLAT = "__threshold__"
@@ -49,7 +49,7 @@ def quantities(
     """Numbers or strings as a coordinate in `units`, which remembers the units as typed."""
     listed = as_list(values, name)
     numbers = [to_number(value, units, f"a {name}", difference=difference) for value in listed]
-    attrs = {"long_name": name} | ({"units": units} if units else {})
+    attrs = {"long_name": name} | units_attrs(units)
     typed = {split_quantity(value, name)[1] for value in listed} - {None, units}
     if len(typed) == 1:
         attrs["display_units"] = str(typed.pop())
@@ -80,7 +80,7 @@ def _from_array(
         if np.isnan(array.values).any():
             raise InputError(f"NaN is not allowed as a {name}: give a number.")
         if name not in extra or name not in coords:
-            attrs = {"long_name": name} | ({"units": source.units} if source.units else {})
+            attrs = {"long_name": name} | units_attrs(source.units)
             coords[name] = xr.Variable(extra, field.storage.decode(array.values), attrs)
     sizes = {dim: array.sizes[dim] for dim in extra}
     variable = array.variable.transpose(..., *extra)

@@ -53,6 +53,10 @@ def units_of(attrs: Mapping[Any, Any]) -> str | None:
     return str(attrs.get("units", "")).strip() or None
 
 
+def units_attrs(units: str | None) -> dict[str, Any]:
+    return {"units": units} if units else {}
+
+
 def conversion(source: str | None, target: str | None, what: str) -> Conversion:
     """How to bring `what` from `source` to `target` units. Unstated units are taken to agree."""
     if source is None or target is None:

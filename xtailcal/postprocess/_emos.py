@@ -13,7 +13,7 @@ from xtailcal.inputs._chunks import choose_chunks, streamed
 from xtailcal.inputs._labels import conform
 from xtailcal.inputs._roles import pooled_by_default, require_dims
 from xtailcal.inputs._storage import Storage, decoded
-from xtailcal.inputs._units import IDENTITY, to_number, units_of
+from xtailcal.inputs._units import IDENTITY, to_number, units_attrs, units_of
 from xtailcal.inputs._variables import checked, require_paired
 from xtailcal.postprocess._crps import LAWS
 from xtailcal.postprocess._fit import Fit, fit_one
@@ -107,7 +107,7 @@ def fit_emos(
     )
     for name, long_name in _LONG_NAMES.items():
         own = units if name in ("a", "c", "crps") else "1"
-        result[name].attrs = {"long_name": long_name} | ({"units": own} if own else {})
+        result[name].attrs = {"long_name": long_name} | units_attrs(own)
     result.attrs = file_attrs("EMOS coefficients") | {"family": family}
     result.attrs |= {} if censor_below is None else {"censor_below": floor}
     return result if family == "gev" else result.drop_vars("shape")
@@ -159,7 +159,7 @@ def apply_emos(
     a, b, c, d = (_on_cases(coefficients[name], mean) for name in "abcd")
 
     def parameter(name: str, values: xr.Variable) -> xr.DataArray:
-        attrs = {key: spread.attrs[key] for key in spread.attrs if key == "units"}
+        attrs = units_attrs(units_of(spread.attrs))
         return xr.DataArray(values, coords=mean.coords, name=f"emos_{name}", attrs=attrs)
 
     params: dict[str, Any] = {

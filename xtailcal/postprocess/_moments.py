@@ -9,7 +9,7 @@ from xtailcal.forecasts._parametric import Parametric
 from xtailcal.inputs._chunks import streamed
 from xtailcal.inputs._roles import distribution_dim
 from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._units import conversion, units_of
+from xtailcal.inputs._units import conversion, units_attrs, units_of
 from xtailcal.inputs._variables import checked
 
 
@@ -70,8 +70,8 @@ def moments(
     )
     units = units or units_of(members.attrs)
     # The mean of equal members is a point mass, which must still read as they did.
-    mean.attrs = Storage().against(storage).attrs | ({"units": units} if units else {})  # type: ignore[operator]
-    spread.attrs = {"units": units} if units else {}
+    mean.attrs = Storage().against(storage).attrs | units_attrs(units)
+    spread.attrs = units_attrs(units)
     return mean.rename("ensemble_mean"), spread.rename("ensemble_sd")
 
 

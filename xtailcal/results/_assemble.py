@@ -15,6 +15,7 @@ from xtailcal.engine._cases import Cases
 from xtailcal.engine._memory import check_reduction, require_room
 from xtailcal.engine._tally import Detail, Request
 from xtailcal.inputs._thresholds import Thresholds, probabilities, quantities
+from xtailcal.inputs._units import units_attrs
 from xtailcal.results._finalise import STANDARD_U, SWEEP, Recipe
 from xtailcal.results._format import portable
 from xtailcal.results._variables import attrs_of, axis_of, dtype_of
@@ -110,14 +111,14 @@ def _local_threshold(cases: Cases, thresholds: Thresholds) -> dict[Hashable, xr.
     field = thresholds.field
     if not field.case_dims or not set(field.case_dims) <= set(cases.kept):
         return {}
-    data, units = field.array.data, cases.source.units
+    data = field.array.data
     values = (
         field.storage.decode(data)
         if field.array.chunks is None
         else data.map_blocks(field.storage.decode)
     )
     values = values.reshape((*data.shape[:-1], *thresholds.sizes.values()))
-    attrs = {"long_name": "threshold"} | ({"units": units} if units else {})
+    attrs = {"long_name": "threshold"} | units_attrs(cases.source.units)
     return {"local_threshold": xr.Variable([*field.case_dims, *thresholds.sizes], values, attrs)}
 
 
