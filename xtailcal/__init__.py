@@ -13,7 +13,7 @@ from xtailcal.forecasts._mixture import Mixture
 from xtailcal.forecasts._parametric import Parametric
 from xtailcal.forecasts._probabilities import Probabilities
 from xtailcal.forecasts._quantiles import Quantiles
-from xtailcal.inputs._pairing import pair
+from xtailcal.inputs.pairing._pair import pair
 from xtailcal.postprocess._emos import apply_emos, fit_emos
 from xtailcal.postprocess._moments import smooth
 

@@ -8,10 +8,10 @@ import xarray as xr
 
 from xtailcal._docstrings import documented
 from xtailcal._types import Block, By, Dims, Grid, Ratio, Tail, Threshold, Variable
-from xtailcal.engine._cases import Selection, find_obs
+from xtailcal.arguments._cases import Selection, find_obs
+from xtailcal.arguments._thresholds import climatological_quantiles
 from xtailcal.forecasts._resolve import Forecasts
-from xtailcal.inputs._thresholds import climatological_quantiles
-from xtailcal.inputs._variables import Source
+from xtailcal.forecasts._source import Source
 
 if TYPE_CHECKING:
     from xtailcal.plotting._plotter import Plotter

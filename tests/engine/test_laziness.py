@@ -11,8 +11,8 @@ from helpers import computing_nothing, rain
 from xarray.groupers import BinGrouper
 
 import xtailcal as xt
-from xtailcal.inputs import _chunks
-from xtailcal.inputs._storage import Storage
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.files import _chunks
 
 
 def test_building_any_result_computes_nothing():

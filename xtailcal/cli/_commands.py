@@ -19,7 +19,7 @@ from xtailcal.cli import _cluster, _expressions, _figures, _outputs, _report
 from xtailcal.cli._loading import Inputs, Loaded, load, opened
 from xtailcal.cli._process import as_batch_job
 from xtailcal.cli._selection import select, split_selection
-from xtailcal.inputs._roles import coord_with
+from xtailcal.inputs.cf._roles import coord_with
 
 _PATH = click.Path(path_type=Path)
 # The library's messages name its arguments. Here they name the options instead.

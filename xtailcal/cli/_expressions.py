@@ -11,8 +11,8 @@ from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.inputs._roles import find_name, require_name
-from xtailcal.inputs._units import split_quantity
+from xtailcal.inputs.cf._roles import find_name, require_name
+from xtailcal.inputs.cf._units import split_quantity
 
 _EXAMPLE = '"emos=gev(loc=mu, scale=sigma, shape=0.2, censor_below=0)"'
 _KINDS: dict[str, Callable[..., Any]] = {

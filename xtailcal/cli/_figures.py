@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal.inputs._roles import dims_with
+from xtailcal.inputs.cf._roles import dims_with
 from xtailcal.results._format import require_result, threshold_dims
 
 KINDS = (

@@ -12,9 +12,8 @@ from xtailcal._errors import InputError
 from xtailcal.cli._expressions import forecast_from, split_label, words_in
 from xtailcal.cli._selection import select, split_selection
 from xtailcal.forecasts._resolve import as_forecast
-from xtailcal.inputs._files import chunked, open_files
-from xtailcal.inputs._pairing import pair_quietly
-from xtailcal.inputs._roles import (
+from xtailcal.forecasts._source import Source
+from xtailcal.inputs.cf._roles import (
     DISTRIBUTIONS,
     ROLE,
     TIMES,
@@ -23,7 +22,9 @@ from xtailcal.inputs._roles import (
     require_name,
     role,
 )
-from xtailcal.inputs._variables import Source, forecast_candidates, obs_candidates, the_one
+from xtailcal.inputs.files._opening import chunked, open_files
+from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, the_one
+from xtailcal.inputs.pairing._pair import pair_quietly
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xtailcal.cli._loading import Loaded
-from xtailcal.inputs._labels import labels_of
-from xtailcal.inputs._roles import role
+from xtailcal.inputs.cf._labels import labels_of
+from xtailcal.inputs.cf._roles import role
 from xtailcal.results._format import threshold_dims
 from xtailcal.results._labels import label_texts, threshold_texts
 
@@ -116,7 +116,7 @@ def _filled(general: str, notes: Sequence[str]) -> str:
 
 
 def inspection_text(loaded: Loaded) -> str:
-    from xtailcal.engine._cases import Selection, prepare
+    from xtailcal.arguments._cases import Selection, prepare
 
     cases = prepare(Selection(loaded.dataset, loaded.obs, loaded.forecast, "upper", 0))
     attrs = loaded.dataset.attrs

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs._labels import as_slice, examples, text
-from xtailcal.inputs._roles import holds_dates, require_name, role
-from xtailcal.inputs._times import date_keys, durations
-from xtailcal.inputs._units import split_quantity, to_number, units_of
+from xtailcal.inputs.cf._labels import as_slice, examples, text
+from xtailcal.inputs.cf._roles import holds_dates, require_name, role
+from xtailcal.inputs.cf._times import date_keys, durations
+from xtailcal.inputs.cf._units import split_quantity, to_number, units_of
 
 
 def split_selection(selection: str) -> tuple[str, str]:

@@ -7,8 +7,8 @@ import numpy as np
 from xtailcal._compile import plain
 from xtailcal._errors import InputError
 from xtailcal._types import Array
+from xtailcal.arguments._cases import check_weights
 from xtailcal.engine import _kernels, _slabs
-from xtailcal.engine._cases import check_weights
 from xtailcal.engine._chunk import OBS, WEIGHTS, Job, Judged, Key, Slab, slabs_of
 from xtailcal.engine._tally import Detail, Exceedances, Request, Sum, Tally
 

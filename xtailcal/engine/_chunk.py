@@ -15,7 +15,7 @@ from xtailcal.engine import _kernels, _slabs
 from xtailcal.engine._slabs import Box, Layout
 from xtailcal.engine._tally import Request
 from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
-from xtailcal.inputs._storage import Storage
+from xtailcal.inputs.cf._storage import Storage
 
 _MALLOC_BLOCK = 31 * 2**20
 

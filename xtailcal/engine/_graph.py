@@ -15,17 +15,17 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._types import Array
+from xtailcal.arguments._cases import Cases
+from xtailcal.arguments._thresholds import Thresholds
 from xtailcal.engine._accumulate import tally_chunk
-from xtailcal.engine._cases import Cases
 from xtailcal.engine._chunk import OBS, WEIGHTS, Job, Key, score_chunk
 from xtailcal.engine._slabs import Layout
 from xtailcal.engine._tally import Request, Tally
 from xtailcal.forecasts._base import Kind
-from xtailcal.inputs._chunks import choose_chunks
-from xtailcal.inputs._roles import canonical_rank
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._thresholds import Thresholds
-from xtailcal.inputs._variables import Field
+from xtailcal.forecasts._source import Field
+from xtailcal.inputs.cf._roles import canonical_rank
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.files._chunks import choose_chunks
 
 # One thread is fastest with slabs that fit its cache. Several threads wait for the GIL between
 # kernels, which matters less the larger the slabs are.

@@ -8,8 +8,8 @@ import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
 from xtailcal._errors import InputError
+from xtailcal.arguments._cases import Cases
 from xtailcal.engine._accumulate import tally_shapes
-from xtailcal.engine._cases import Cases
 from xtailcal.engine._graph import Output, Part, Plan
 
 _SETTING, _DEFAULT = "xtailcal.result-limit", "4 GiB"

@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xtailcal._types import Array
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._variables import Field, Source, describe
+from xtailcal.forecasts._source import Field, Source, describe
+from xtailcal.inputs.cf._storage import Storage
 
 
 class Kind(enum.IntEnum):

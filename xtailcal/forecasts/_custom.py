@@ -9,7 +9,7 @@ import numpy as np
 from xtailcal._errors import InputError
 from xtailcal._types import Array, Parameter
 from xtailcal.forecasts._base import Distribution, Forecast, Model
-from xtailcal.inputs._variables import Source
+from xtailcal.forecasts._source import Source
 
 Function = Callable[..., Array]
 

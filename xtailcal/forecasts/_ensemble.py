@@ -9,10 +9,10 @@ import numpy as np
 from xtailcal._errors import require_choice
 from xtailcal._types import Array, Quantity, Variable
 from xtailcal.forecasts._base import Answer, Distribution, Forecast, Kind, Model, Query
-from xtailcal.inputs._roles import distribution_dim
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._units import to_number
-from xtailcal.inputs._variables import Source
+from xtailcal.forecasts._source import Source
+from xtailcal.inputs.cf._roles import distribution_dim
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.cf._units import to_number
 
 _NO_OBS = np.empty(0)
 

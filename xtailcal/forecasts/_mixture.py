@@ -10,7 +10,7 @@ from xtailcal._errors import InputError
 from xtailcal._types import Array, Parameter, Variable
 from xtailcal.forecasts._base import Distribution, Forecast, Kind, Model
 from xtailcal.forecasts._resolve import as_forecast
-from xtailcal.inputs._variables import Source, describe
+from xtailcal.forecasts._source import Source, describe
 
 
 class Mixture(Forecast):

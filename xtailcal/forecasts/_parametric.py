@@ -10,9 +10,9 @@ from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Parameter
 from xtailcal.forecasts._base import Distribution, Forecast, Model
 from xtailcal.forecasts._families import Family, find_family, log1mexp
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._units import conversion, units_of
-from xtailcal.inputs._variables import Field, Kind, Source
+from xtailcal.forecasts._source import Field, Kind, Source
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.cf._units import conversion, units_of
 
 _BOUNDS = ("censor_below", "censor_above", "truncate_below")
 _KINDS: dict[str, Kind] = {"loc": "value", "scale": "difference"}

@@ -10,7 +10,7 @@ import numpy as np
 from xtailcal._errors import require_choice
 from xtailcal._types import Array
 from xtailcal.forecasts._base import Distribution
-from xtailcal.inputs._storage import Storage
+from xtailcal.inputs.cf._storage import Storage
 
 Extrapolation = Literal["exponential"] | None
 

@@ -9,10 +9,10 @@ from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Variable
 from xtailcal.forecasts._base import Forecast, Kind, Model, rows_of
 from xtailcal.forecasts._points import Extrapolation, Points, check_extrapolation
-from xtailcal.inputs._roles import RELATION, distribution_dim
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._units import conversion, to_number, units_of
-from xtailcal.inputs._variables import Source
+from xtailcal.forecasts._source import Source
+from xtailcal.inputs.cf._roles import RELATION, distribution_dim
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.cf._units import conversion, to_number, units_of
 
 # For each relation: is it the probability above, and is a value on the threshold counted as above?
 _RELATIONS = {

@@ -10,9 +10,9 @@ from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Variable
 from xtailcal.forecasts._base import Forecast, Kind, Model, rows_of
 from xtailcal.forecasts._points import Extrapolation, Points, check_extrapolation
-from xtailcal.inputs._roles import distribution_dim
-from xtailcal.inputs._units import split_quantity, units_of
-from xtailcal.inputs._variables import Source
+from xtailcal.forecasts._source import Source
+from xtailcal.inputs.cf._roles import distribution_dim
+from xtailcal.inputs.cf._units import split_quantity, units_of
 
 
 class Quantiles(Forecast):

@@ -9,8 +9,9 @@ from xtailcal.forecasts._base import Forecast
 from xtailcal.forecasts._ensemble import Ensemble
 from xtailcal.forecasts._probabilities import Probabilities
 from xtailcal.forecasts._quantiles import Quantiles
-from xtailcal.inputs._roles import dims_with
-from xtailcal.inputs._variables import Source, forecast_candidates, the_one
+from xtailcal.forecasts._source import Source
+from xtailcal.inputs.cf._roles import dims_with
+from xtailcal.inputs.pairing._candidates import forecast_candidates, the_one
 
 Forecasts: TypeAlias = Forecast | Variable | Mapping[str, Forecast | Variable] | None
 

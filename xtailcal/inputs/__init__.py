@@ -1,1 +1,1 @@
-"""Roles, units, thresholds, strata and pairing: all that is checked before data is read."""
+"""From files and Datasets as they come to forecasts that stand beside their observations."""

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from xtailcal._errors import InputError
-from xtailcal.inputs._roles import coord_with
+from xtailcal.inputs.cf._roles import coord_with
 from xtailcal.plotting._canvas import AS_TYPED, Legend, with_units
 from xtailcal.results._labels import shown
 

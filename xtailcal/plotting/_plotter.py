@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xtailcal._errors import InputError, require_choice
-from xtailcal.inputs._roles import dims_with, require_name
+from xtailcal.inputs.cf._roles import dims_with, require_name
 from xtailcal.plotting import _canvas, _map, _panels
 from xtailcal.plotting._canvas import MOST_PANELS, MOST_ROWS, Legend
 from xtailcal.results._discoveries import adjusted, significance

@@ -9,12 +9,13 @@ import xarray as xr
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Dims, Quantity
 from xtailcal.forecasts._parametric import Parametric
-from xtailcal.inputs._chunks import choose_chunks, streamed
-from xtailcal.inputs._labels import conform
-from xtailcal.inputs._roles import pooled_by_default, require_dims
-from xtailcal.inputs._storage import Storage, decoded
-from xtailcal.inputs._units import IDENTITY, to_number, units_attrs, units_of
-from xtailcal.inputs._variables import checked, require_paired
+from xtailcal.inputs.cf._labels import conform
+from xtailcal.inputs.cf._roles import pooled_by_default, require_dims
+from xtailcal.inputs.cf._storage import Storage, decoded
+from xtailcal.inputs.cf._units import IDENTITY, to_number, units_attrs, units_of
+from xtailcal.inputs.files._chunks import choose_chunks, streamed
+from xtailcal.inputs.files._opening import checked
+from xtailcal.inputs.pairing._evidence import require_paired
 from xtailcal.postprocess._crps import LAWS
 from xtailcal.postprocess._fit import Fit, fit_one
 from xtailcal.postprocess._moments import moments

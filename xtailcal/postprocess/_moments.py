@@ -6,11 +6,11 @@ import xarray as xr
 from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Array, Quantity
 from xtailcal.forecasts._parametric import Parametric
-from xtailcal.inputs._chunks import streamed
-from xtailcal.inputs._roles import distribution_dim
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._units import conversion, units_attrs, units_of
-from xtailcal.inputs._variables import checked
+from xtailcal.inputs.cf._roles import distribution_dim
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.cf._units import conversion, units_attrs, units_of
+from xtailcal.inputs.files._chunks import streamed
+from xtailcal.inputs.files._opening import checked
 
 
 def smooth(

@@ -10,12 +10,12 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Grid, Threshold
+from xtailcal.arguments._cases import Cases
+from xtailcal.arguments._thresholds import Thresholds, probabilities, quantities
 from xtailcal.engine import _graph
-from xtailcal.engine._cases import Cases
 from xtailcal.engine._memory import check_reduction, require_room
 from xtailcal.engine._tally import Detail, Request
-from xtailcal.inputs._thresholds import Thresholds, probabilities, quantities
-from xtailcal.inputs._units import units_attrs
+from xtailcal.inputs.cf._units import units_attrs
 from xtailcal.results._finalise import STANDARD_U, SWEEP, Recipe
 from xtailcal.results._format import portable
 from xtailcal.results._variables import attrs_of, axis_of, dtype_of

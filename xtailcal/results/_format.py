@@ -11,8 +11,8 @@ from xtailcal._errors import InputError
 from xtailcal._version import __version__
 
 if TYPE_CHECKING:
-    from xtailcal.engine._cases import Cases
-    from xtailcal.inputs._thresholds import Thresholds
+    from xtailcal.arguments._cases import Cases
+    from xtailcal.arguments._thresholds import Thresholds
 
 # Raise this only together with a migration in `require_result` and a saved file among the tests.
 FORMAT_VERSION = 1

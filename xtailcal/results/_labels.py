@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._types import Array
-from xtailcal.inputs._labels import text
-from xtailcal.inputs._roles import role
-from xtailcal.inputs._times import durations
-from xtailcal.inputs._units import conversion, units_of
+from xtailcal.inputs.cf._labels import text
+from xtailcal.inputs.cf._roles import role
+from xtailcal.inputs.cf._times import durations
+from xtailcal.inputs.cf._units import conversion, units_of
 
 _SYMBOLS = {"degrees_north": "°N", "degrees_east": "°E"}
 

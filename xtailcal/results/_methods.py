@@ -8,10 +8,10 @@ import xarray as xr
 
 from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Grid, Threshold
+from xtailcal.arguments._cases import Cases, Selection, prepare
+from xtailcal.arguments._thresholds import Thresholds
 from xtailcal.diagnostics._ratios import DENOMINATORS
-from xtailcal.engine._cases import Cases, Selection, prepare
 from xtailcal.forecasts._base import Kind
-from xtailcal.inputs._thresholds import Thresholds
 from xtailcal.results._assemble import per_case, reduce
 from xtailcal.results._finalise import SWEEP
 from xtailcal.results._format import provenance

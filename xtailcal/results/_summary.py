@@ -9,7 +9,7 @@ import xarray as xr
 
 from xtailcal.diagnostics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS, Reason
 from xtailcal.forecasts._base import Kind
-from xtailcal.inputs._labels import text
+from xtailcal.inputs.cf._labels import text
 from xtailcal.results._discoveries import adjusted, family_dims, significance
 from xtailcal.results._format import blocks_of, require_result, threshold_dims
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs._roles import Data, coord_with, holds_dates, role
-from xtailcal.inputs._units import units_of
+from xtailcal.inputs.cf._roles import Data, coord_with, holds_dates, role
+from xtailcal.inputs.cf._units import units_of
 
 _SECONDS = {
     name: seconds

@@ -9,14 +9,16 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Block, By, Dims, Threshold, Variable
+from xtailcal.arguments._strata import Stratum, resolve_blocks, resolve_strata
+from xtailcal.arguments._thresholds import Thresholds, resolve_thresholds
 from xtailcal.forecasts._base import Forecast, Model
 from xtailcal.forecasts._resolve import Forecasts, resolve_forecasts
-from xtailcal.inputs._labels import conform
-from xtailcal.inputs._roles import require_dims
-from xtailcal.inputs._storage import Storage
-from xtailcal.inputs._strata import Stratum, resolve_blocks, resolve_strata
-from xtailcal.inputs._thresholds import Thresholds, resolve_thresholds
-from xtailcal.inputs._variables import Field, Source, obs_candidates, require_paired, the_one
+from xtailcal.forecasts._source import Field, Source
+from xtailcal.inputs.cf._labels import conform
+from xtailcal.inputs.cf._roles import require_dims
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.pairing._candidates import obs_candidates, the_one
+from xtailcal.inputs.pairing._evidence import require_paired
 
 
 @dataclass(frozen=True)

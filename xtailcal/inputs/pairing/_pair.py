@@ -8,20 +8,19 @@ from typing import Literal, TypeAlias
 import xarray as xr
 
 from xtailcal._errors import InputError, PairingWarning, require_choice
-from xtailcal.inputs._chunks import streamed
-from xtailcal.inputs._files import open_files
-from xtailcal.inputs._labels import text
-from xtailcal.inputs._matching import Dropped, match_cases
-from xtailcal.inputs._roles import DISTRIBUTIONS, TIMES, dims_with, find_name, require_name, role
-from xtailcal.inputs._storage import decoded
-from xtailcal.inputs._units import IDENTITY, conversion, units_of
-from xtailcal.inputs._variables import (
-    checked,
+from xtailcal.inputs.cf._labels import text
+from xtailcal.inputs.cf._roles import DISTRIBUTIONS, TIMES, dims_with, find_name, require_name, role
+from xtailcal.inputs.cf._storage import decoded
+from xtailcal.inputs.cf._units import IDENTITY, conversion, units_of
+from xtailcal.inputs.files._chunks import streamed
+from xtailcal.inputs.files._opening import checked, open_files
+from xtailcal.inputs.pairing._candidates import (
     forecast_candidates,
     measured,
     obs_candidates,
     the_one,
 )
+from xtailcal.inputs.pairing._matching import Dropped, match_cases
 
 Archive: TypeAlias = xr.Dataset | xr.DataArray | str | os.PathLike[str]
 Names: TypeAlias = str | tuple[str | None, str | None] | None

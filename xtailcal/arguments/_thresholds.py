@@ -9,11 +9,11 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array, Dims, Grid, Threshold
-from xtailcal.inputs._chunks import choose_chunks, streamed
-from xtailcal.inputs._roles import pooled_by_default, require_dims
-from xtailcal.inputs._storage import Storage, decoded
-from xtailcal.inputs._units import IDENTITY, split_quantity, to_number, units_attrs
-from xtailcal.inputs._variables import Field, Source
+from xtailcal.forecasts._source import Field, Source
+from xtailcal.inputs.cf._roles import pooled_by_default, require_dims
+from xtailcal.inputs.cf._storage import Storage, decoded
+from xtailcal.inputs.cf._units import IDENTITY, split_quantity, to_number, units_attrs
+from xtailcal.inputs.files._chunks import choose_chunks, streamed
 
 _FLAT = "__threshold__"
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import xarray as xr
 
-from xtailcal.inputs._roles import DISTRIBUTIONS, dims_with
+from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 

@@ -8,9 +8,8 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
-from xtailcal.inputs import _labels
-from xtailcal.inputs._chunks import choose_chunks, on_disk, streamed, with_coords_read
-from xtailcal.inputs._roles import (
+from xtailcal.inputs.cf import _labels
+from xtailcal.inputs.cf._roles import (
     DISTRIBUTIONS,
     PLACES,
     TIMES,
@@ -20,9 +19,10 @@ from xtailcal.inputs._roles import (
     find_name,
     role,
 )
-from xtailcal.inputs._storage import decoded
-from xtailcal.inputs._times import valid_times
-from xtailcal.inputs._units import IDENTITY
+from xtailcal.inputs.cf._storage import decoded
+from xtailcal.inputs.cf._times import valid_times
+from xtailcal.inputs.cf._units import IDENTITY
+from xtailcal.inputs.files._chunks import choose_chunks, on_disk, streamed, with_coords_read
 
 # The observations' time axis, while the forecasts may use its name for their starts.
 _AXIS = "__observed_time__"

@@ -12,8 +12,8 @@ from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array, Block, By
-from xtailcal.inputs._chunks import read_labels, streamed
-from xtailcal.inputs._roles import find_name, holds_dates, require_dims, require_name
+from xtailcal.inputs.cf._roles import find_name, holds_dates, require_dims, require_name
+from xtailcal.inputs.files._chunks import read_labels, streamed
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from pathlib import Path
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal.inputs._chunks import CHUNK_BYTES, choose_chunks
-from xtailcal.inputs._roles import TIMES, coord_with, dims_with, role
+from xtailcal.inputs.cf._roles import TIMES, coord_with, dims_with, role
+from xtailcal.inputs.cf._storage import unpacked
+from xtailcal.inputs.files._chunks import CHUNK_BYTES, choose_chunks, recut
 
 
 def expand(pattern: str | os.PathLike[str]) -> list[Path]:
@@ -152,3 +153,10 @@ def _require_consistent(parts: list[xr.Dataset], combined: xr.Dataset | xr.DataA
             raise ValueError(f"'{name}' is not in the same units in all of them")
         if dims_with(array, *TIMES) and sum(piece.size for piece in pieces) != array.size:
             raise ValueError(f"more than one of them holds the same cases of '{name}'")
+
+
+def checked(array: xr.DataArray) -> xr.DataArray:
+    """A variable with its packing undone and in chunks that fit, from a file that is whole."""
+    if "source" in array.encoding:
+        require_whole(array.encoding["source"])
+    return unpacked(recut(array))

@@ -8,8 +8,8 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
-from xtailcal.inputs._roles import Data, coord_with, holds_dates, role
-from xtailcal.inputs._times import date_keys, durations
+from xtailcal.inputs.cf._roles import Data, coord_with, holds_dates, role
+from xtailcal.inputs.cf._times import date_keys, durations
 
 _GRID = ("latitude", "longitude", "y", "x")
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs._units import IDENTITY, Conversion, units_attrs
+from xtailcal.inputs.cf._units import IDENTITY, Conversion, units_attrs
 
 # Written on variables that we convert, whose dtype no longer tells how they were rounded.
 ROUNDING = "rounding_error"

@@ -1,0 +1,1 @@
+"""The arguments of one call, resolved into its cases before any value is read."""

@@ -1,0 +1,1 @@
+"""Opening files, joining those of a glob, and cutting them into chunks."""
