@@ -61,18 +61,36 @@ def test_every_reference_value_is_reproduced(reference, case, chunked):
                 assert_allclose(found, value, err_msg=f"{name} at {threshold}", **tolerance)
 
 
-def test_rmm_mid_point_leads_meet_no_observation(reference):
-    with pytest.raises(xt.InputError, match=r"no valid time.*1999-01-01T12:00.*1974-06-03T00:00"):
-        xt.pair(reference / "rmm_forecast.nc", reference / "rmm_obs.nc")
-
-
 @pytest.mark.parametrize("chunks", [None, {}, {"S": 100, "time": 4000}])
-def test_rmm_with_whole_day_leads(reference, chunks):
+@pytest.mark.parametrize("leads", ["as published", "floored", "timedelta"])
+def test_rmm(reference, chunks, leads):
+    options = {"chunks": chunks, "decode_timedelta": leads == "timedelta"}
     forecast, obs = (
-        xr.open_dataset(reference / f"rmm_{name}.nc", chunks=chunks, decode_timedelta=False)
-        for name in ("forecast", "obs")
+        xr.open_dataset(reference / f"rmm_{name}.nc", **options) for name in ("forecast", "obs")
     )
-    forecast = forecast.assign_coords(L=forecast.L.copy(data=np.floor(forecast.L.values)))
+    if leads == "floored":
+        forecast = forecast.assign_coords(L=forecast.L.copy(data=np.floor(forecast.L.values)))
     result = xt.pair(forecast, obs).tailcal.evaluate(1.5).compute()
     assert (result.n_cases, result.n_exceedances) == (22950, 3696)
     assert_allclose(result.occurrence_ratio, 1.693858845, atol=1e-9, rtol=0)
+
+
+def test_decadal_lead_1_meets_the_year_after_its_start(reference):
+    hindcast, assimilation = (
+        reference / "as_published" / f"MPIESM_miklip_baseline1-{kind}-SST-global.nc"
+        for kind in ("hind", "assim")
+    )
+    with pytest.warns(xt.PairingWarning, match=r"no observation|'2015'"):
+        ds = xt.pair(hindcast, assimilation)
+    observed = xr.load_dataset(assimilation).SST
+    assert_allclose(ds.obs.sel(init=1990), observed.sel(time=slice(1991, 2000)))
+
+
+def test_a_river_meets_its_own_reanalysis_and_no_other(reference):
+    folder = reference / "as_published"
+    obs = folder / "GloFAS-ERA5_v2.1_river_discharge_reanalysis_G0554.nc"
+    ds = xt.pair(folder / "GloFAS-v2.2_river_discharge_reforecast_G0554.nc", obs)
+    result = ds.tailcal.evaluate(ds.tailcal.quantile_threshold(0.99))
+    assert (result.n_exceedances, round(result.expected_exceedances.item())) == (353, 129)
+    with pytest.raises(xt.InputError, match=r"latitude 47\.05.*latitude 46\.15.*42\d km"):
+        xt.pair(folder / "GloFAS-v2.2_river_discharge_reforecast_G0518.nc", obs)

@@ -8,7 +8,7 @@ class InputError(ValueError):
 
 
 class PairingWarning(UserWarning):
-    """Forecasts or observations were left out because the other side lacks them."""
+    """Something was left out or assumed on the way to the cases, which could change the answer."""
 
 
 def listing(names: Iterable[object], most: int = 30) -> str:

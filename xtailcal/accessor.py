@@ -1,6 +1,6 @@
 """The `.tailcal` accessor: the public methods and their documentation."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -12,6 +12,9 @@ from xtailcal.arguments._cases import Selection, find_obs
 from xtailcal.arguments._thresholds import climatological_quantiles
 from xtailcal.forecasts._resolve import Forecasts
 from xtailcal.forecasts._source import Source
+from xtailcal.inputs._archives import declare
+from xtailcal.inputs._declarations import Codes, Declarations
+from xtailcal.inputs._findings import Findings
 
 if TYPE_CHECKING:
     from xtailcal.plotting._plotter import Plotter
@@ -469,8 +472,45 @@ class TailcalAccessor:
         >>> ds.tailcal.quantile_threshold([0.9, 0.99]).dims
         ('station_id', 'quantile')
         """
-        field = Source(self._dataset).field(find_obs(self._dataset, obs), "obs", "value")
+        source = Source(self._dataset)
+        field = source.field(find_obs(source.dataset, obs), "obs", "value")
         return climatological_quantiles(field, q, dim)
+
+    def declare(
+        self,
+        *,
+        units: Mapping[str, str] | None = None,
+        missing: Codes = None,
+        roles: Mapping[str, str] | None = None,
+        accept: str | Iterable[str] = (),
+    ) -> xr.Dataset:
+        """A Dataset that states what its file does not, for one that needs no pairing.
+
+        Parameters
+        ----------
+        units : dict, optional
+            Units by the name of a variable or coordinate.
+        missing : float, list of float or dict, optional
+            Undeclared codes for a missing value, for all variables or by name.
+        roles : dict, optional
+            What dimensions and coordinates are, such as ``{"run": "member"}``.
+        accept : str or list of str, optional
+            Doubts that you have checked, by the names that their warnings give.
+
+        Returns
+        -------
+        Dataset
+            The same values, with more attributes.
+
+        Examples
+        --------
+        >>> ds = xr.Dataset({"rain": (("day", "run"), [[0, 9], [7, 9]]), "obs": ("day", [8, -999])})
+        >>> ds = ds.tailcal.declare(missing=-999, roles={"run": "member"})
+        >>> ds.tailcal.occurrence_ratio(5).item()
+        2.0
+        """
+        declared = Declarations.of(units=units, missing=missing, roles=roles, accept=accept)
+        return declare(self._dataset, declared, Findings(declared.accepted))
 
     @documented(alpha="float, optional\n    The false discovery rate. Default: one less the level.")
     def summary(self, *, alpha: float | None = None) -> pd.DataFrame:

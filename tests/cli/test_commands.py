@@ -178,8 +178,9 @@ def test_real_forecasts_need_no_other_flag(reference, tmp_path):
     assert "5 mm 3617 379 472.6 0.802" in " ".join(outcome.stdout.split())
     assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
     outcome = run("evaluate", reference / "rmm_forecast.nc", reference / "rmm_obs.nc", "-t", 1.5)
-    assert outcome.exit_code == 2
-    assert "no valid time" in outcome.stderr
+    assert "22950 3696" in " ".join(outcome.stdout.split())
+    assert "--block S=10" in " ".join(outcome.stdout.split())
+    assert outcome.stderr == ""
 
 
 @pytest.mark.parametrize(
@@ -228,3 +229,47 @@ def test_files_that_are_not_netcdf_or_are_damaged_inside(tmp_path):
     outcome = run("evaluate", path, "-t", 1)
     assert outcome.exit_code == 2
     assert "Cannot read" in outcome.stderr
+
+
+def test_another_files_forecast_is_defined_by_its_name(ds, paths):
+    other = ds[["mu", "sigma"]].isel(station=[2, 0, 1]) * 2
+    other.assign_coords(station=range(3)).rename(station="site").to_netcdf("other.nc")
+    options = ["--compare", "new=other.nc", "-f", "new=normal(loc=mu, scale=sigma)"]
+    normal = xt.Parametric("normal", loc=2 * ds.mu, scale=2 * ds.sigma)
+    xr.testing.assert_allclose(
+        evaluated(paths, "-t", 1, *options).occurrence_ratio,
+        ds.tailcal.occurrence_ratio([1], forecast={"forecast": "forecast", "new": normal}),
+    )
+
+
+def test_thresholds_in_several_units_are_shown_in_the_neatest(paths):
+    for order in ("2mm", "0.25in"), ("0.25in", "2mm"):
+        text = run("evaluate", *paths, "-t", order[0], "-t", order[1]).stdout
+        assert ("\n2 mm " in text, "\n6.35 mm " in text) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "advice"),
+    [
+        (lambda ds: ds.rename(time="init"), [], "--block init=6"),
+        (lambda ds: ds, ["--keep", "time"], None),
+        (lambda ds: ds.isel(time=0), [], None),
+    ],
+)
+def test_blocks_are_advised_only_where_they_work(ds, tmp_path, change, options, advice):
+    change(ds).to_netcdf(path := tmp_path / "both.nc")
+    text = " ".join(run("evaluate", path, "-t", 1, *options).stdout.split())
+    assert advice in text if advice else "--block" not in text
+    if advice:
+        assert "too few blocks" not in run("evaluate", path, "-t", 1, *advice.split()).stdout
+
+
+def test_inspect_shows_a_paired_case_and_its_evidence(ds, tmp_path):
+    ds.forecast.to_netcdf(fc := tmp_path / "fc.nc")
+    obs = ds.obs.isel(step=0, station=[2, 0, 1], drop=True).assign_coords(station=range(3))
+    obs.rename(station="site", time="valid_time").to_netcdf(path := tmp_path / "obs.nc")
+    text = " ".join(run("inspect", fc, path).stdout.split())
+    assert "'site', by position" in text
+    assert "'valid_time', by valid time" in text
+    assert "latitude 60, longitude 3, time 2020-04-08T00:00, step 24 h, valid at 2020-04-09" in text
+    assert "valid_time 2020-04-09T00:00" in text.split("observation ")[-1]

@@ -69,7 +69,7 @@ def test_long_sweeps_and_many_slabs(monkeypatch, position, tail):
     ds.forecast[0, ::3, :, ::2] = np.nan
     dims = ["station", "time", "step"]
     dims.insert(position, "member")
-    ds["forecast"] = dims, np.ascontiguousarray(ds.forecast.transpose(*dims))
+    ds["forecast"] = dims, np.ascontiguousarray(ds.forecast.transpose(*dims)), ds.obs.attrs
     sign = 1 if tail == "upper" else -1
     t = xr.DataArray((np.arange(-3, 80) / 10)[::sign], dims="threshold")
 

@@ -231,3 +231,15 @@ def test_unpaired_observations_are_not_broadcast(ds):
     for obs in one_axis, one_axis.rename(time="valid_time"), ds.obs.rename(station="site"):
         with pytest.raises(xt.InputError, match=r"xtailcal\.pair"):
             ds.tailcal.evaluate(1, obs=obs)
+
+
+@pytest.mark.parametrize(("area", "lazy"), [(1, False), (1, True), (1e10, False)])
+def test_a_pole_in_single_precision_has_no_negative_weight(ds, area, lazy):
+    cosines = xr.DataArray(np.cos(np.radians(np.float32([0, 60, 90]))), dims="station")
+    assert cosines[2] < 0
+    weights = area * (cosines.chunk(1) if lazy else cosines)
+    assert_allclose(
+        ds.tailcal.occurrence_ratio(1, weights=weights),
+        ds.tailcal.occurrence_ratio(1, weights=cosines.copy(data=[1, 0.5, 0])),
+        rtol=1e-6,
+    )

@@ -389,6 +389,7 @@ def test_a_region_of_a_global_grid():
     fc, _ = apart(clean())
     fc = as_grid(fc, longitude=(-1, 0, 1))
     world = xr.DataArray(np.arange(360.0), coords={"longitude": np.arange(360)}, name="tp")
+    world.attrs["units"] = "mm"
     paired = xt.pair(fc, world.broadcast_like(fc.tp.isel(member=0, longitude=0, drop=True)))
     assert paired.obs.isel(time=0, step=0, latitude=0).values.tolist() == [359, 0, 1]
 

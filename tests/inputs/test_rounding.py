@@ -103,6 +103,10 @@ def test_float32_thresholds_read_as_typed():
         ("1000 hPa", "Pa", 100000),
         ("50 %", "1", 0.5),
         ("1.5 widgets", "widgets", 1.5),
+        ("35000 cfs", "m**3 s**-1", 991.08963072),
+        ("2 Inches", "MM", 50.8),
+        ("1 ppm", "ppb", 1000),
+        ("850 mb", "Pa", 85000),
         ("-inf", "K", -np.inf),
     ],
 )

@@ -133,3 +133,15 @@ def test_on_heavy_tailed_rain_only_the_diagnostics_tell_logistic_from_gev():
     result = ds.tailcal.evaluate("10 mm", forecast=models, block={"time": 10})
     assert "tail too light" in result.tailcal.summary().verdict["logistic"]
     assert result.sup_distance.sel(model="gev") < result.sup_distance.sel(model="logistic") / 2
+
+
+def test_coefficients_of_stacked_places_save_and_apply(tmp_path):
+    ds = rain(starts=60).stack(cell=["station", "step"])
+    fit = xt.fit_emos(ds.forecast, ds.obs)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    members = ds.forecast.isel(cell=[3, 0])
+    chances = [
+        xr.Dataset().tailcal.exceedance_probability(1, forecast=xt.apply_emos(each, members))
+        for each in (fit, xr.load_dataset(tmp_path / "fit.nc"))
+    ]
+    assert_allclose(*chances)

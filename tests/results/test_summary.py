@@ -106,3 +106,13 @@ def test_other_datasets_are_refused():
         rain().tailcal.summary()
     with pytest.raises(xt.InputError, match="upgrade"):
         xr.Dataset(attrs={"xtailcal_format_version": 99}).tailcal.summary()
+
+
+def test_exceedances_that_were_left_out_are_not_denied():
+    ds = xr.Dataset({"obs": ("case", [0.0, 9.0]), "top": ("case", [7.0, 2.0])})
+    quantiles = xt.Quantiles(ds.top * xr.DataArray([0, 1], {"quantile": [0.1, 0.9]}))
+    gappy = xt.Parametric("normal", loc=ds.top.where(ds.obs == 0))
+    for forecast, note in (quantiles, "1 exceedances are left out"), (gappy, "have no forecast"):
+        (found,) = ds.tailcal.evaluate(5, forecast=forecast).tailcal.summary().note
+        assert note in found
+        assert "No observation" not in found

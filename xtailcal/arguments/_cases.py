@@ -1,5 +1,6 @@
 """The cases of one call: every input resolved, aligned and checked, and no values read."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
+from xtailcal._private import in_memory
 from xtailcal._types import Array, Block, By, Dims, Threshold, Variable
 from xtailcal.arguments._strata import Stratum, resolve_blocks, resolve_strata
 from xtailcal.arguments._thresholds import Thresholds, resolve_thresholds
@@ -17,8 +19,16 @@ from xtailcal.forecasts._source import Field, Source
 from xtailcal.inputs.cf._labels import conform
 from xtailcal.inputs.cf._roles import require_dims
 from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.cf._times import PERIOD
+from xtailcal.inputs.cf._units import units_of
+from xtailcal.inputs.pairing._broadcasting import require_same_cases
 from xtailcal.inputs.pairing._candidates import obs_candidates, the_one
-from xtailcal.inputs.pairing._evidence import require_paired
+from xtailcal.inputs.pairing._evidence import (
+    Sides,
+    doubt_unstated_units,
+    require_agreement,
+    statement,
+)
 
 
 @dataclass(frozen=True)
@@ -91,22 +101,13 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
     require_choice("tail", selection.tail, ("upper", "lower"))
     if not isinstance(selection.seed, int | np.integer) or not 0 <= selection.seed < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2**63, not '{selection.seed}'.")
-    dataset = selection.dataset
-    source = Source(dataset)
+    source = Source(selection.dataset)
     forecasts = resolve_forecasts(selection.forecast, source)
-
-    obs: Variable | float | None = selection.obs
-    if obs is None and "obs" in dataset.data_vars:
-        obs = "obs"
-    if obs is None:
-        # Binding tells which variables the forecasts use, and so cannot be the observations.
-        trial = [forecast._bind(Source(dataset)) for forecast in forecasts.values()]
-        taken = {
-            f.array.name for model in trial for f in model.fields.values() if _is_in(f, dataset)
-        }
-        taken |= {x for x in (selection.weights, selection.by) if isinstance(x, str)}
-        has_one = len(obs_candidates(dataset, taken)) == 1
-        obs = find_obs(dataset, None, taken) if needs_obs or has_one else 0.0
+    obs = (
+        selection.obs
+        if selection.obs is not None
+        else _evident_obs(selection, forecasts, source, needs_obs)
+    )
     observed = source.field(obs, "obs", "value")
     source.obs_storage, source.obs_dims = observed.storage, observed.array.dims
     models = [forecast._bind(source) for forecast in forecasts.values()]
@@ -128,7 +129,7 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
             usable = same and one.core not in coord.dims and (coord.ndim or name not in sizes)
             if usable and (name not in coords or name in new):
                 coords[name] = coord
-    coords = {n: c for n, c in coords.items() if c.ndim or n not in sizes}
+    coords = {n: c for n, c in coords.items() if (c.ndim or n not in sizes) and n not in PERIOD}
     if 0 in sizes.values() or any(0 in f.array.shape for f in fields):
         raise InputError("There are no cases, as a dimension is empty: check the selection.")
 
@@ -140,16 +141,43 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
         replace(model, fields={name: cases.aligned(f) for name, f in model.fields.items()})
         for model in models
     ]
-    for model in cases.models:
-        require_paired(observed.array, [(f.array, f.core) for f in model.fields.values()])
+    if needs_obs:
+        for model in cases.models:
+            require_paired(cases.obs, list(model.fields.values()), source)
     _add_grouping(cases, selection, fields)
+    source.findings.warn(" These are arguments of ds.tailcal.declare, as of xtailcal.pair.")
     return cases
 
 
-def _is_in(one: Field, dataset: xr.Dataset) -> bool:
-    """Whether a field is a variable of `dataset`, and not an array that shares its name."""
-    variable = dataset.variables.get(one.array.name)  # type: ignore[arg-type]
-    return variable is not None and variable._data is one.array.variable._data
+def _evident_obs(
+    selection: Selection, forecasts: dict[str | None, Forecast], source: Source, needed: bool
+) -> Variable | float:
+    dataset, taken = source.dataset, set[Hashable]()
+    if "obs" not in dataset.data_vars:
+        # Binding tells which variables the forecasts use, and so cannot be the observations.
+        models = [forecast._bind(copy.copy(source)) for forecast in forecasts.values()]
+        arrays = [one.array for model in models for one in model.fields.values()]
+        taken = {array.name for array in arrays if source.holds(array)}
+        taken |= {x for x in (selection.weights, selection.by) if isinstance(x, str)}
+    has_one = len(obs_candidates(dataset, taken)) == 1
+    return find_obs(dataset, None, taken) if needed or has_one else 0.0
+
+
+def require_paired(obs: Field, fields: list[Field], source: Source) -> None:
+    """Hold one forecast's variables to the rule of `pair`, though they may never have passed it."""
+    findings = source.findings
+    require_same_cases(obs.array, [(one.array, one.core) for one in fields], findings)
+    measures = [one for one in fields if one.kind == "value" and one.core is not None]
+    for one in obs, *measures:
+        if source.units and not units_of(one.array.attrs):
+            doubt_unstated_units(one.array.name, source.units, findings)
+    observed = statement(obs.array.coords.variables, obs.array)
+    for one in fields:
+        if one.array.ndim:
+            stated = statement(
+                one.array.coords.variables, one.array if one.kind == "value" else None
+            )
+            require_agreement(Sides(forecast=stated, obs=observed, findings=findings))
 
 
 def _same_labels(array: xr.DataArray, dim: Hashable, coords: dict[Hashable, xr.DataArray]) -> bool:
@@ -170,13 +198,14 @@ def _add_grouping(cases: Cases, selection: Selection, fields: list[Field]) -> No
 
     if selection.weights is not None:
         cases.weights = cases.aligned(cases.source.field(selection.weights, "weights", "plain"))
-        if cases.weights.array.variable._in_memory:
-            check_weights(cases.weights.array.values)
+        if in_memory((array := cases.weights.array).variable):
+            array = array.copy(deep=False, data=checked_weights(array.values, scale=0))
+            cases.weights = replace(cases.weights, array=array)
 
     data_keys = {f.array.data.name for f in fields if f.array.chunks is not None}
     cases.strata = [
         replace(stratum, codes=cases.aligned(Field(stratum.codes, Storage())).array)
-        for stratum in resolve_strata(selection.by, selection.dataset, data_keys)
+        for stratum in resolve_strata(selection.by, cases.source, data_keys)
     ]
     cases.blocks = resolve_blocks(selection.block, cases.sizes, cases.coords)
     if clash := [dim for dim in cases.blocks if dim in cases.kept]:
@@ -185,6 +214,11 @@ def _add_grouping(cases: Cases, selection: Selection, fields: list[Field]) -> No
         )
 
 
-def check_weights(weights: Array) -> None:
-    if np.any((weights < 0) | np.isinf(weights)):
+def checked_weights(weights: Array, scale: float) -> Array:
+    """Weights that are not negative. `scale` is the least that their largest is taken to be."""
+    negative = weights < 0
+    # In float32 the cosine of 90 degrees is -4e-8.
+    is_rounding = not negative.any() or np.nanmin(weights) > -1e-6 * max(scale, np.nanmax(weights))
+    if not is_rounding or np.isinf(weights).any():
         raise InputError("Some weights are negative or infinite: weights must be zero or more.")
+    return np.abs(weights) if negative.any() else weights

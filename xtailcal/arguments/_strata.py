@@ -11,7 +11,9 @@ import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 from xtailcal._errors import InputError
+from xtailcal._private import layer_names
 from xtailcal._types import Array, Block, By
+from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import find_name, holds_dates, require_dims, require_name
 from xtailcal.inputs.files._chunks import read_labels, streamed
 
@@ -24,7 +26,7 @@ class Stratum:
     labels: xr.Variable
 
 
-def resolve_strata(by: By, dataset: xr.Dataset, data_keys: set[str]) -> list[Stratum]:
+def resolve_strata(by: By, source: Source, data_keys: set[str]) -> list[Stratum]:
     """`data_keys` names the dask arrays of forecasts and observations, which must stay unread."""
     if by is None:
         return []
@@ -35,12 +37,13 @@ def resolve_strata(by: By, dataset: xr.Dataset, data_keys: set[str]) -> list[Str
         items = [
             (one, UniqueGrouper()) for one in ([by] if isinstance(by, str | xr.DataArray) else by)
         ]
-    return [_factorize(_lookup(name, dataset), grouper, data_keys) for name, grouper in items]
+    return [_factorize(_lookup(name, source), grouper, data_keys) for name, grouper in items]
 
 
-def _lookup(name: object, dataset: xr.Dataset) -> xr.DataArray:
+def _lookup(name: object, source: Source) -> xr.DataArray:
+    dataset = source.dataset
     if isinstance(name, xr.DataArray):
-        return name if name.name is not None else name.rename("group")
+        return source.in_plain_cf(name if name.name is not None else name.rename("group"))
     if not isinstance(name, str):
         raise InputError(f"by takes names, DataArrays or a mapping to Groupers, not '{name}'.")
     known = [*dataset.variables, *(dim for dim in dataset.dims if dim not in dataset.variables)]
@@ -63,7 +66,7 @@ def _factorize(group: xr.DataArray, grouper: Grouper, data_keys: set[str]) -> St
     if not isinstance(group.dtype, np.dtype):  # such as pandas' categories
         group = xr.DataArray(np.asarray(group), group.coords, group.dims, group.name)
     if group.chunks is not None and not _knows_its_groups(grouper):
-        if not data_keys & set(group.data.dask.layers):
+        if not data_keys & layer_names(group.data):
             group = read_labels(group)
         elif group.dtype == bool:
             grouper = UniqueGrouper(labels=np.array([False, True]))

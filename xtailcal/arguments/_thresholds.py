@@ -12,7 +12,7 @@ from xtailcal._types import Array, Dims, Grid, Threshold
 from xtailcal.forecasts._source import Field, Source
 from xtailcal.inputs.cf._roles import pooled_by_default, require_dims
 from xtailcal.inputs.cf._storage import Storage, decoded
-from xtailcal.inputs.cf._units import IDENTITY, split_quantity, to_number, units_attrs
+from xtailcal.inputs.cf._units import IDENTITY, conversion, split_quantity, to_number, units_attrs
 from xtailcal.inputs.files._chunks import choose_chunks, streamed
 
 _FLAT = "__threshold__"
@@ -50,9 +50,20 @@ def quantities(
     listed = as_list(values, name)
     numbers = [to_number(value, units, f"a {name}", difference=difference) for value in listed]
     attrs = {"long_name": name} | units_attrs(units)
-    typed = {split_quantity(value, name)[1] for value in listed} - {None, units}
-    if len(typed) == 1:
-        attrs["display_units"] = str(typed.pop())
+    typed = dict.fromkeys(
+        split_quantity(value, name)[1] or units
+        for value, number in zip(listed, numbers, strict=True)
+        if math.isfinite(number)
+    )
+
+    def length(shown: str | None) -> int:
+        convert = conversion(units, shown, name)
+        convert = convert.of_differences if difference else convert
+        return sum(len(f"{convert(number):.8g}") for number in numbers)
+
+    # Of several units, those in which all values are shortest: 2 mm and 0.25 in are 2 and 6.35 mm.
+    if typed and (shown := min(typed, key=length)) != units:
+        attrs["display_units"] = str(shown)
     return xr.Variable(name, numbers, attrs)
 
 

@@ -1,10 +1,10 @@
 """The commands and their options."""
 
 import contextlib
-import dataclasses
 import datetime
 import shlex
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,29 +13,19 @@ import click
 import numpy as np
 import xarray as xr
 
-from xtailcal._errors import InputError, listing
+from xtailcal._errors import InputError, PairingWarning, listing
 from xtailcal._version import __version__
 from xtailcal.cli import _cluster, _expressions, _figures, _outputs, _report
-from xtailcal.cli._loading import Inputs, Loaded, load, opened
+from xtailcal.cli._inspection import inspection_text
+from xtailcal.cli._loading import Inputs, Loaded, load, opened_result
+from xtailcal.cli._options import SEL, reads_inputs, take_inputs
 from xtailcal.cli._process import as_batch_job
 from xtailcal.cli._selection import select, split_selection
+from xtailcal.cli._wording import for_command
 from xtailcal.inputs.cf._roles import coord_with
+from xtailcal.results._format import doubts_of
 
 _PATH = click.Path(path_type=Path)
-# The library's messages name its arguments. Here they name the options instead.
-_OPTIONS = {
-    "member_dim,": "--member-dim,",
-    "set time_is": "set --time-is",
-    "set variable": "set --variable (or --obs)",
-    "with preserve_dims": "with --keep",
-    "dim (what to pool) or preserve_dims": "--dim (what to pool) or --keep",
-}
-_SEL = click.option(
-    "--sel",
-    multiple=True,
-    metavar="NAME=VALUES",
-    help="Use a subset: step=24h, station_id=11101,11105 or time=2017-06..2017-08. Repeatable.",
-)
 
 
 class _Refusal(click.ClickException):
@@ -45,13 +35,12 @@ class _Refusal(click.ClickException):
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         context.with_resource(as_batch_job())
+        # The commands say these themselves, once and with the names of their own options.
+        context.with_resource(warnings.catch_warnings(action="ignore", category=PairingWarning))
         try:
             return super().invoke(context)
         except InputError as error:
-            message = str(error)
-            for argument, option in _OPTIONS.items():
-                message = message.replace(argument, option)
-            raise _Refusal(_report.printable(message)) from error
+            raise _Refusal(for_command(str(error))) from error
 
 
 @click.group(
@@ -70,65 +59,19 @@ def main() -> None:
     """
 
 
-def _reads_inputs(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(
-        [
-            click.argument("forecast_path", metavar="FORECAST"),
-            click.argument("obs_path", metavar="[OBS]", required=False),
-            click.option(
-                "-v", "--variable", metavar="NAME", help="The variable, if there are several."
-            ),
-            click.option(
-                "--obs", metavar="NAME", help="The observed variable, if named otherwise."
-            ),
-            click.option(
-                "-f",
-                "--forecast",
-                multiple=True,
-                metavar="[NAME=]DEFINITION",
-                help="A variable, or a call such as 'gev(loc=mu, scale=sigma, shape=0.2)', "
-                "'quantiles(q)' or 'smooth(tp, logistic)'. Repeat it to compare models.",
-            ),
-            click.option(
-                "--compare",
-                multiple=True,
-                metavar="NAME=FILE",
-                help="Another model's file. Repeatable.",
-            ),
-            click.option(
-                "--member-dim", metavar="DIM", help="The members' dimension, if not evident."
-            ),
-            click.option(
-                "--method",
-                type=click.Choice(["ecdf", "rank"]),
-                default="ecdf",
-                help="For ensembles: the paper's PITs (default), or ranks, fair to few members.",
-            ),
-            click.option(
-                "--time-is",
-                type=click.Choice(["start", "valid"]),
-                help="What the forecasts' time is, if in doubt.",
-            ),
-            _SEL,
-        ]
-    ):
-        command = option(command)
-    return command
-
-
-def _take_inputs(options: dict[str, Any]) -> Inputs:
-    return Inputs(**{field.name: options.pop(field.name) for field in dataclasses.fields(Inputs)})
-
-
 def _load(inputs: Inputs, also: list[str], for_cluster: bool = False) -> Loaded:
     loaded = load(inputs, also, for_cluster)
-    for note in loaded.notes:
-        click.echo(f"Note: {_report.printable(note)}", err=True)
+    _note(loaded.notes)
     return loaded
 
 
+def _note(notes: list[str]) -> None:
+    for note in notes:
+        click.echo(f"Note: {for_command(note)}", err=True)
+
+
 @main.command()
-@_reads_inputs
+@reads_inputs
 @click.option(
     "-t",
     "--threshold",
@@ -208,7 +151,7 @@ def evaluate(
         raise InputError("Give thresholds with either -t, as in -t 5mm, or -q, as in -q 0.99.")
     if workers and scheduler:
         raise InputError("Give either --workers, to start a cluster, or --scheduler, to join one.")
-    inputs = _take_inputs(options)
+    inputs = take_inputs(options)
     _outputs.check_outputs([output, plot], inputs.patterns)
     if plot:
         _figures.image_format(plot)
@@ -221,10 +164,13 @@ def evaluate(
     with _reading(inputs.patterns):
         result = _cluster.compute(result, workers, scheduler)
 
+    doubts = doubts_of(result)
+    _note(doubts.warnings)
+    result.attrs |= doubts.resume(result.attrs).attrs
     now = datetime.datetime.now(datetime.UTC)
     result.attrs["history"] = f"{now:%Y-%m-%dT%H:%M:%SZ} xtailcal {shlex.join(sys.argv[1:])}"
     result.attrs["inputs"] = "\n".join(inputs.patterns)
-    text = _report.result_text(result)
+    text = _report.result_text(result, loaded.dataset)
     writers: dict[Path, Callable[[Path], object]] = {}
     if output:
         writers[output] = lambda path: result.to_netcdf(path, engine="netcdf4")
@@ -277,7 +223,7 @@ def _reading(patterns: list[str]) -> Iterator[None]:
 
 
 @main.command()
-@_reads_inputs
+@reads_inputs
 def inspect(**options: Any) -> None:
     """Show which variables and dimensions would be taken for what, without reading values.
 
@@ -285,7 +231,7 @@ def inspect(**options: Any) -> None:
     Example:
       xtailcal inspect forecasts.nc observations.nc --variable tp6
     """
-    click.echo(_report.inspection_text(_load(_take_inputs(options), [])))
+    click.echo(inspection_text(_load(take_inputs(options), [])))
 
 
 @main.command()
@@ -297,7 +243,7 @@ def inspect(**options: Any) -> None:
 @click.option(
     "--show", metavar="NAME", help="For lead and map: the variable.  [default: occurrence_ratio]"
 )
-@_SEL
+@SEL
 def plot(
     result_path: str, output: Path, kind: str | None, show: str | None, sel: list[str]
 ) -> None:
@@ -310,7 +256,7 @@ def plot(
     """
     _outputs.check_outputs([output], [result_path])
     _figures.image_format(output)
-    result = opened(result_path)
+    result = opened_result(result_path)
     for selection in sel:
         result, _ = select(result, *split_selection(selection))
     kind = kind or _figures.fitting_kind(result)

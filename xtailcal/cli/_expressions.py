@@ -43,14 +43,24 @@ def words_in(definition: str) -> list[str]:
     return names + [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
 
 
-def forecast_from(definition: str, dataset: xr.Dataset, for_ensembles: dict[str, str]) -> Any:
-    """A variable's name, or a call such as ``gev(loc=mu, scale=sigma, shape=0.2)``."""
-    if "(" not in definition or find_name(definition, dataset.variables) is not None:
-        return definition
+def forecast_from(
+    definition: str,
+    dataset: xr.Dataset,
+    for_ensembles: dict[str, str],
+    rename: Callable[[str], str] = str,
+) -> Any:
+    """A variable's name, or a call such as ``gev(loc=mu, scale=sigma, shape=0.2)``.
+
+    `rename` gives the name that a word of it has in `dataset`.
+    """
+    if "(" not in definition or find_name(rename(definition), dataset.variables) is not None:
+        return rename(definition)
 
     def value(node: ast.expr) -> Any:
         if isinstance(node, ast.Name):
-            return node.id
+            return rename(node.id)
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return rename(node.value)
         if isinstance(node, ast.List | ast.Tuple):
             return [value(item) for item in node.elts]
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
@@ -124,3 +134,11 @@ def blocks_from(texts: Sequence[str]) -> dict[str, int] | None:
             raise InputError(f"Cannot read --block '{name}={length}': write it like time=10.")
         blocks[name] = int(length or 1)
     return blocks or None
+
+
+def keyed_from(texts: Sequence[str]) -> dict[Any, list[str]]:
+    """The values of a repeated [NAME=]VALUE option, by their name or None."""
+    found: dict[Any, list[str]] = {}
+    for name, _, value in (text.rpartition("=") for text in texts):
+        found.setdefault(name.strip() or None, []).append(value.strip())
+    return found

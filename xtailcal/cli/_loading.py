@@ -1,30 +1,38 @@
 """From paths and options to one lazy Dataset with its forecasts."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.cli._expressions import forecast_from, split_label, words_in
+from xtailcal.cli._comparing import as_observations, beside, name_in_pair, split_comparison
+from xtailcal.cli._expressions import forecast_from, keyed_from, split_label, words_in
 from xtailcal.cli._selection import select, split_selection
 from xtailcal.forecasts._resolve import as_forecast
 from xtailcal.forecasts._source import Source
+from xtailcal.inputs._archives import declare, read_archive
+from xtailcal.inputs._declarations import Declarations
+from xtailcal.inputs._findings import Findings
 from xtailcal.inputs.cf._roles import (
     DISTRIBUTIONS,
-    ROLE,
     TIMES,
     dims_with,
     find_name,
     require_name,
     role,
 )
-from xtailcal.inputs.files._opening import chunked, open_files
+from xtailcal.inputs.files._chunks import chunked
+from xtailcal.inputs.files._opening import expand, open_file
 from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, the_one
-from xtailcal.inputs.pairing._pair import pair_quietly
+from xtailcal.inputs.pairing._pair import Paired, pair_archives
+
+if TYPE_CHECKING:
+    from xtailcal.arguments._cases import Cases
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,29 @@ class Inputs:
     method: str
     time_is: str | None
     sel: Sequence[str]
+    units: Sequence[str]
+    missing: Sequence[str]
+    role: Sequence[str]
+    group: Sequence[str]
+    accept: Sequence[str]
+
+    @property
+    def declarations(self) -> Declarations:
+        units, roles, groups = (
+            {name: values[-1] for name, values in keyed_from(texts).items()}
+            for texts in (self.units, self.role, self.group)
+        )
+        if None in roles:
+            raise InputError(
+                f"Cannot read --role '{roles[None]}': write NAME=ROLE, as in run=member."
+            )
+        codes = {
+            name: [code for value in values for code in value.split(",")]
+            for name, values in keyed_from(self.missing).items()
+        }
+        return Declarations.of(
+            units=units, missing=codes, roles=roles, group=groups, accept=self.accept
+        )
 
     @property
     def patterns(self) -> list[str]:
@@ -53,18 +84,46 @@ class Loaded:
     dataset: xr.Dataset
     obs: str
     forecast: Any
+    paired: Paired | None = None  # unless one file holds both on the same cases
     notes: list[str] = field(default_factory=list)
 
+    def cases(self) -> "Cases":
+        from xtailcal.arguments._cases import Selection, prepare
 
-def opened(pattern: str) -> xr.Dataset:
-    """A dataset that is closed when the command ends."""
-    return click.get_current_context().with_resource(open_files(pattern))
+        return prepare(Selection(self.dataset, self.obs, self.forecast, "upper", 0))
+
+
+def opened_result(pattern: str) -> xr.Dataset:
+    """A saved result, as it is. It is closed when the command ends."""
+    paths = expand(pattern)
+    if len(paths) > 1:
+        return _opened(pattern, "result", Declarations(), Findings())
+    return click.get_current_context().with_resource(open_file(paths[0], None, lambda file: file))
+
+
+def _opened(pattern: str, side: str, declared: Declarations, findings: Findings) -> xr.Dataset:
+    archive = read_archive(pattern, side, declared, findings)
+    return click.get_current_context().with_resource(archive)
 
 
 def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
     """`also` names further variables that are needed: those of strata and weights."""
-    forecasts = opened(inputs.forecast_path)
+    declared = inputs.declarations
+    findings = Findings(declared.accepted)
+    is_one_file = not inputs.obs_path and declared.group("obs") == declared.group("forecast")
+    side = "both" if is_one_file else "forecast"
+    forecasts = observations = _opened(inputs.forecast_path, side, declared, findings)
+    if not is_one_file:
+        observations = _opened(inputs.obs_path or inputs.forecast_path, "obs", declared, findings)
+    if len({text.partition("=")[0] for text in inputs.compare}) < len(inputs.compare):
+        raise InputError("Two files of --compare have the same name: name them apart.")
+    others = {
+        label: _opened(path, "forecast", declared, findings)
+        for label, path in map(split_comparison, inputs.compare)
+    }
+    declared.require_known(forecasts, observations, *others.values())
     definitions = [split_label(text) for text in inputs.forecast]
+    own = [(label, text) for label, text in definitions if label not in others]
 
     # Selecting before anything is chunked spares reading the rest.
     later, cut = [], set()
@@ -74,36 +133,62 @@ def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
             continue
         forecasts, dim = select(forecasts, name, wanted)
         cut.add(role(forecasts, dim) or dim)
+    observations = forecasts if is_one_file else observations
 
-    observations = opened(inputs.obs_path) if inputs.obs_path else forecasts
-    used = _used_variables(definitions, forecasts)
-    main, obs = _variables(inputs, forecasts, used, also)
-    if inputs.obs_path is None and _share_cases(forecasts, used or [str(main)], obs):
-        loaded = Loaded(forecasts, str(obs), main)
+    used = _used_variables(own, forecasts)
+    main, obs = _variables(inputs, forecasts, used, also, is_one_file)
+    pair = functools.partial(pair_archives, time_is=inputs.time_is, findings=findings)
+    if is_one_file and _share_cases(forecasts, used or [str(main)], obs):
+        main_or_first = main or next(
+            (x for x in used if dims_with(forecasts[x], *DISTRIBUTIONS)), None
+        )
+        loaded = Loaded(declare(forecasts, declared, findings, main_or_first, obs), str(obs), main)
     else:
         # Variables of strata and weights travel as coordinates, from whichever file has them.
         forecasts, observations = (_with_coords(x, also) for x in (forecasts, observations))
         forecasts = forecasts[used] if used else forecasts
         # Pairing reads small files that are not chunked, but workers are to read for themselves.
         forecasts = chunked(forecasts) if for_cluster else forecasts
-        paired, dropped = pair_quietly(forecasts, observations, (main, obs), used, inputs.time_is)
-        asked = [
-            d for d in dropped if not d.forecasts and (role(observations, d.dim) or d.dim) in cut
+        paired = pair(forecasts, observations, names=(main, obs), keep=used, declared=declared)
+        notes = [
+            entry.message
+            for entry in paired.match.dropped
+            if entry.forecasts or (role(observations, entry.dim) or entry.dim) not in cut
         ]
-        loaded = Loaded(paired, "obs", "forecast", [d.message for d in dropped if d not in asked])
-        if definitions:
-            paired.attrs.pop("forecast_variable", None)
+        loaded = Loaded(paired.dataset, "obs", "forecast", paired, notes)
+        if own:
+            paired.dataset.attrs.pop("forecast_variable", None)
 
-    for text in inputs.compare:
-        _add_file(loaded, text, observations, (main, obs), inputs.time_is)
+    elsewhere = {}
+    for label, other in others.items():
+        defined = [(label, text) for name, text in definitions if name == label]
+        keep = _used_variables(defined, other)
+        # The observations are those already paired, and have had their say.
+        joined = pair(
+            chunked(other[keep] if keep else other),
+            as_observations(loaded.dataset, loaded.obs),
+            names=(None if keep else inputs.variable, None),
+            keep=keep,
+            declared=declared.of_forecasts(),
+        )
+        loaded.dataset, notes = beside(loaded.dataset, loaded.obs, joined, label)
+        loaded.notes += notes
+        elsewhere[label] = defined[-1][1] if defined else "forecast"
     for name, wanted in later:
         loaded.dataset, _ = select(loaded.dataset, name, wanted)
-    loaded.dataset = chunked(loaded.dataset)
-    loaded.forecast = _models(inputs, definitions or [(None, loaded.forecast)], loaded.dataset)
+    loaded.dataset = chunked(loaded.dataset).assign_attrs(findings.attrs)
+    loaded.forecast = _models(inputs, own or [(None, loaded.forecast)], elsewhere, loaded.dataset)
+
+    # What is evaluated is checked once more, by the rule for any Dataset.
+    last = loaded.cases().source.findings
+    loaded.notes += [*findings.warnings, *last.warnings]
+    loaded.dataset.attrs |= last.attrs
     return loaded
 
 
-def _used_variables(definitions: list[tuple[str | None, str]], forecasts: xr.Dataset) -> list[str]:
+def _used_variables(
+    definitions: Sequence[tuple[str | None, str]], forecasts: xr.Dataset
+) -> list[str]:
     words = [word for _, definition in definitions for word in words_in(definition)]
     used = [str(name) for word in words if (name := find_name(word, forecasts.data_vars))]
     for _, definition in [] if used else definitions:
@@ -114,7 +199,7 @@ def _used_variables(definitions: list[tuple[str | None, str]], forecasts: xr.Dat
 
 
 def _variables(
-    inputs: Inputs, forecasts: xr.Dataset, used: list[str], also: Sequence[str]
+    inputs: Inputs, forecasts: xr.Dataset, used: list[str], also: Sequence[str], is_one_file: bool
 ) -> tuple[str | None, str | None]:
     """The forecast and the observed variable. With two files, pairing finds those left as None."""
     main = None if used else inputs.variable
@@ -122,7 +207,7 @@ def _variables(
         dim = require_name(inputs.member_dim, forecasts.dims, "member dimension")
         having = [name for name, array in forecasts.data_vars.items() if dim in array.dims]
         main = the_one(having, forecasts, "forecast", "--variable")
-    if inputs.obs_path is not None:
+    if not is_one_file:
         return main, inputs.obs or inputs.variable
     if not used:
         main = main or the_one(forecast_candidates(forecasts), forecasts, "forecast", "--variable")
@@ -143,51 +228,25 @@ def _with_coords(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     return dataset.set_coords([name for name in found if name is not None])
 
 
-def _add_file(
-    loaded: Loaded,
-    text: str,
-    obs: xr.Dataset,
-    names: tuple[str | None, str | None],
-    time_is: str | None,
-) -> None:
-    """Add the forecasts of another file, and keep the cases that both have."""
-    label, equals, path = text.partition("=")
-    if not equals:
-        raise InputError(f"Cannot read --compare '{text}': write NAME=FILE.")
-    other, dropped = pair_quietly(chunked(opened(path)), obs, names, (), time_is)
-    values = other["forecast"].reset_coords(drop=True)
-    ours = loaded.dataset
-    case_dims = set(values.dims) - set(dims_with(values, *DISTRIBUTIONS))
-    if case_dims != set(ours[loaded.obs].dims):
-        raise InputError(f"'{path}' must have the same dimensions of cases as the first forecasts.")
-    # Each ensemble has its own members, so its own dimension for them.
-    for dim in set(values.dims) - case_dims:
-        values = values.assign_coords({dim: values[dim].assign_attrs({ROLE: role(values, dim)})})
-        values = values.rename({dim: f"{dim} of {label}"})
-    before = ours[loaded.obs].size
-    ours, values = xr.align(ours, values, join="inner", copy=False)
-    loaded.dataset = ours.assign({_variable_of(label): values})
-    loaded.notes += [f"{label}: {entry.message}" for entry in dropped if entry.forecasts]
-    if lost := before - ours[loaded.obs].size:
-        loaded.notes.append(f"Dropped {lost} of {before} cases that '{label}' does not cover.")
-
-
-def _variable_of(label: str) -> str:
-    return f"forecast of {label}"
-
-
-def _models(inputs: Inputs, definitions: list[tuple[str | None, str]], dataset: xr.Dataset) -> Any:
-    labels = [text.partition("=")[0] for text in inputs.compare]
-    definitions = definitions + [(label, _variable_of(label)) for label in labels]
+def _models(
+    inputs: Inputs,
+    definitions: list[tuple[str | None, str]],
+    elsewhere: dict[str, str],
+    dataset: xr.Dataset,
+) -> Any:
+    """`elsewhere` has the definitions of other files' models, by their labels."""
     models = {}
-    for label, definition in definitions:
-        forecast = forecast_from(definition, dataset, {"method": inputs.method})
+    for label, definition in [*definitions, *elsewhere.items()]:
+        rename = functools.partial(name_in_pair, label, dataset) if label in elsewhere else str
+        forecast = forecast_from(definition, dataset, {"method": inputs.method}, rename)
         if isinstance(forecast, str):
             array = Source(dataset).array(forecast, "forecast")
-            dim = find_name(inputs.member_dim, array.dims) if inputs.member_dim else None
+            dim = None
+            if inputs.member_dim:
+                dim = find_name(rename(inputs.member_dim), array.dims)
             if dim is not None or isinstance(as_forecast(forecast, Source(dataset)), xt.Ensemble):
                 forecast = xt.Ensemble(forecast, member_dim=dim, method=inputs.method)  # type: ignore[arg-type]
         if (label or definition) in models:
             raise InputError(f"Two forecasts are called '{label or definition}': name them apart.")
         models[label or definition] = forecast
-    return forecast if len(definitions) == 1 and definitions[0][0] is None else models
+    return forecast if len(models) == 1 and definitions[0][0] is None else models

@@ -1,29 +1,25 @@
 """What the commands print."""
 
+import json
 import re
+import shlex
 import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from xtailcal.cli._loading import Loaded
-from xtailcal.inputs.cf._labels import labels_of
-from xtailcal.inputs.cf._roles import role
+from xtailcal.cli._wording import for_command, printable
+from xtailcal.diagnostics._reasons import FEWEST_BLOCKS
+from xtailcal.inputs.cf._roles import TIMES, dims_with
 from xtailcal.results._format import threshold_dims
 from xtailcal.results._labels import label_texts, threshold_texts
 
 MOST_ROWS = 60
-_WIDTH = 100
-_ROLES = {"start": "start time", "valid": "valid time", "lead": "lead time", None: "other"}
+WIDTH = 100
 
 
-def printable(text: str) -> str:
-    """Text in which a label can neither break a line nor send commands to the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
-
-
-def _table(rows: Sequence[Sequence[str]], left: set[int]) -> list[str]:
+def table(rows: Sequence[Sequence[str]], left: set[int]) -> list[str]:
     rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
@@ -43,7 +39,7 @@ def _pvalue(value: float) -> str:
     return "<1e-9" if value < 1e-9 else _number(value, ".0e" if value < 0.001 else ".3f")
 
 
-def result_text(result: xr.Dataset) -> str:
+def result_text(result: xr.Dataset, data: xr.Dataset) -> str:
     summary = result.tailcal.summary()
     own = threshold_dims(result)
     dims = [dim for dim in result["n_cases"].dims if dim not in own]
@@ -76,7 +72,7 @@ def result_text(result: xr.Dataset) -> str:
     if not notes:
         rows = [row[:-1] for row in rows]
     lines = [printable(result.attrs["input_title"]), ""] if "input_title" in result.attrs else []
-    lines += _table(rows, {*range(len(labels)), len(header) + 3, len(header) + 4})
+    lines += table(rows, {*range(len(labels)), len(header) + 3, len(header) + 4})
     footer = [
         f"[{number}] {_filled(note, summary.iloc[order]['note'])}" for note, number in notes.items()
     ]
@@ -91,12 +87,22 @@ def result_text(result: xr.Dataset) -> str:
     footer.append(f"Verdicts follow the last p: that of the calibration test{how}.")
     footer[-1] += f" The p-values assume {summary['assumes'].iloc[0]}."
     if "block" not in result.attrs:
-        footer[-1] += " If cases share their weather, add --block time=10."
-    wrapped = [textwrap.fill(printable(line), _WIDTH, subsequent_indent="    ") for line in footer]
+        footer[-1] += _block_advice(result, data)
+    wrapped = [textwrap.fill(for_command(line), WIDTH, subsequent_indent="    ") for line in footer]
     return "\n".join([*lines, "", *wrapped])
 
 
-_FIGURE = re.compile(r"\d[\d.]*(?=%| exceedances)")
+def _block_advice(result: xr.Dataset, data: xr.Dataset) -> str:
+    """Blocks along the data's own time dimension, if it is pooled and long enough for them."""
+    pooled = json.loads(result.attrs["pooled_dims"])
+    for dim in dims_with(data, *TIMES):
+        if dim in pooled and (length := min(10, data.sizes[dim] // FEWEST_BLOCKS)):
+            option = shlex.quote(f"{dim}={length}")
+            return f" If cases share their weather, add --block {option}."
+    return ""
+
+
+_FIGURE = re.compile(r"\d[\d.]*(?=%| exceedances| observations)")
 
 
 def _general(note: str) -> str:
@@ -112,39 +118,4 @@ def _filled(general: str, notes: Sequence[str]) -> str:
     for values in figures:
         low, high = min(values, key=float), max(values, key=float)
         general = general.replace("\0", low if low == high else f"{low} to {high}", 1)
-    return general.replace('method="rank"', "--method rank")
-
-
-def inspection_text(loaded: Loaded) -> str:
-    from xtailcal.arguments._cases import Selection, prepare
-
-    cases = prepare(Selection(loaded.dataset, loaded.obs, loaded.forecast, "upper", 0))
-    attrs = loaded.dataset.attrs
-
-    def described(array: xr.DataArray) -> str:
-        name = attrs.get(f"{array.name}_variable", array.name)
-        origin = array.encoding.get("source")
-        return f"{name} ({array.attrs.get('units', 'no units')})" + (
-            f" in {origin}" if origin else ""
-        )
-
-    rows = [["observations", described(cases.obs.array)]]
-    dims = {}
-    for (name, forecast), model in zip(cases.forecasts.items(), cases.models, strict=True):
-        rows.append(["forecast" if name is None else f"forecast {name}", repr(forecast)])
-        for field in model.fields.values():
-            if field.array.ndim:
-                rows.append(["", f"from {described(field.array)}"])
-            if field.core is not None:
-                dims[field.core] = role(field.array, field.core) or "member"
-    rows.append(["units", cases.source.units or "none stated"])
-    rows.append(["cases", str(np.prod(list(cases.sizes.values())))])
-
-    dims |= {dim: role(loaded.dataset, dim) for dim in cases.sizes}  # type: ignore[misc]
-    table = [["dimension", "taken as", "size", "labels"]]
-    for dim, kind in dims.items():
-        labels = labels_of(loaded.dataset, dim)
-        ends = [] if labels is None else label_texts(loaded.dataset.isel({dim: [0, -1]}), dim)
-        span = " to ".join(dict.fromkeys(ends))
-        table.append([str(dim), _ROLES.get(kind, kind), str(loaded.dataset.sizes[dim]), span])
-    return "\n".join([*_table(rows, {0, 1}), "", *_table(table, {0, 1, 3})])
+    return general

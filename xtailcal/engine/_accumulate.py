@@ -7,9 +7,10 @@ import numpy as np
 from xtailcal._compile import plain
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.arguments._cases import check_weights
+from xtailcal.arguments._cases import checked_weights
 from xtailcal.engine import _kernels, _slabs
 from xtailcal.engine._chunk import OBS, WEIGHTS, Job, Judged, Key, Slab, slabs_of
+from xtailcal.engine._screening import Seen, screen
 from xtailcal.engine._tally import Detail, Exceedances, Request, Sum, Tally
 
 _UNWEIGHTED, _NO_MEMBERS, _NO_PIT = np.empty(0), np.empty(0, np.int32), np.empty((0, 0))
@@ -63,6 +64,15 @@ def tally_chunk(job: Job, *arrays: Array) -> list[Tally]:
     return tallies
 
 
+def screen_chunk(job: Job, *arrays: Array) -> list[Seen]:
+    blocks, positions = dict(zip(job.layouts, arrays, strict=False)), arrays[len(job.layouts) :]
+    with np.errstate(all="ignore"):
+        return [
+            screen(blocks[key], watched, job.lead_axis, list(positions))
+            for key, watched in job.watched.items()
+        ]
+
+
 def _empty(shapes: tuple[tuple[int, ...], ...], first_block: int) -> Tally:
     sums, bins, marginal = map(np.zeros, shapes)
     return Tally(sums, bins, marginal, first_block)
@@ -78,8 +88,7 @@ def _cells_and_weights(slab: Slab, cell: Array) -> tuple[Array, Array]:
         stride *= size
     weights = _UNWEIGHTED
     if WEIGHTS in slab.blocks:
-        weights = plain(slab.full(WEIGHTS))
-        check_weights(weights)
+        weights = plain(checked_weights(slab.full(WEIGHTS), scale=1))
         if np.any(np.isnan(weights) & ~absent):
             raise InputError("Some observed cases have a NaN weight: use 0 to leave a case out.")
         absent |= weights == 0

@@ -12,6 +12,7 @@ from xtailcal._compile import plain
 from xtailcal._errors import InputError
 from xtailcal._types import Array
 from xtailcal.engine import _kernels, _slabs
+from xtailcal.engine._screening import Watched
 from xtailcal.engine._slabs import Box, Layout
 from xtailcal.engine._tally import Request
 from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
@@ -50,6 +51,8 @@ class Job:
     sign: int
     seed: int
     slab_bytes: int
+    watched: dict[Key, Watched]
+    lead_axis: int | None
 
     def storage(self, name: Key) -> Storage:
         storage = self.layouts[name].storage

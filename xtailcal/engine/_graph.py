@@ -14,17 +14,22 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xtailcal._private import in_memory
 from xtailcal._types import Array
 from xtailcal.arguments._cases import Cases
 from xtailcal.arguments._thresholds import Thresholds
-from xtailcal.engine._accumulate import tally_chunk
+from xtailcal.engine._accumulate import screen_chunk, tally_chunk
 from xtailcal.engine._chunk import OBS, WEIGHTS, Job, Key, score_chunk
+from xtailcal.engine._screening import Seen, Watched, judge
 from xtailcal.engine._slabs import Layout
 from xtailcal.engine._tally import Request, Tally
 from xtailcal.forecasts._base import Kind
 from xtailcal.forecasts._source import Field
-from xtailcal.inputs.cf._roles import canonical_rank
-from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs._findings import Findings
+from xtailcal.inputs._suspects import Suspects
+from xtailcal.inputs.cf._roles import canonical_rank, dims_with
+from xtailcal.inputs.cf._storage import CONVERTED, Storage
+from xtailcal.inputs.cf._units import Conversion
 from xtailcal.inputs.files._chunks import choose_chunks
 
 # One thread is fastest with slabs that fit its cache. Several threads wait for the GIL between
@@ -58,6 +63,7 @@ class Plan:
     inputs: list[Input]  # in the order of the job's layouts, and then each axis' positions
     chunks: list[tuple[int, ...]] | None  # None if all is in memory
     lazy: bool  # whether the user gave chunked input, and so expects a lazy result
+    suspects: Callable[[list[Seen]], Suspects]  # which also warns of them
 
     def run(self, function: Callable[..., Any]) -> Any:
         """Call `function` on all cases as one chunk."""
@@ -70,7 +76,7 @@ def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
     by_size = sorted(fields.values(), key=lambda field: -field.array.nbytes)
     dims = list(by_size[0].case_dims)
     dims = [dim for dim in cases.sizes if dim not in dims] + dims
-    unread = [field for field in by_size if not field.array.variable._in_memory]
+    unread = [field for field in by_size if not in_memory(field.array.variable)]
     lazy = any(field.array.chunks is not None for field in unread)
     chunks = _common_chunks(unread, dims, cases.sizes) if unread else None
 
@@ -90,6 +96,18 @@ def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
 
     labelled = xr.Dataset(coords={d: cases.coords[d].variable for d in dims if d in cases.coords})
     numbering = sorted(dims, key=lambda dim: canonical_rank(labelled, dim))
+    watched = {
+        key: Watched(
+            layouts[key],
+            is_obs=key == OBS,
+            converted=Conversion(*field.array.attrs.get(CONVERTED, ())),
+            says_accumulated=field.array.attrs.get("GRIB_stepType") == "accum",
+        )
+        for key, field in fields.items()
+        if key == OBS or (key.role == "model" and field.kind == "value" and field.array.ndim)
+    }
+    lead = next(iter(dims_with(labelled, "lead")), None)
+    leads = np.zeros(0) if lead is None else _lead_numbers(labelled[lead])
     job = Job(
         layouts,
         [model.build for model in cases.models],
@@ -103,8 +121,23 @@ def plan(cases: Cases, parts: Sequence[Part]) -> Plan:
         cases.sign,
         cases.seed,
         _SLAB_BYTES if chunks is None else _THREADED_SLAB_BYTES,
+        watched,
+        None if lead is None else dims.index(lead),
     )
-    return Plan(job, dims, inputs, chunks, lazy)
+    accepted = cases.source.findings.accepted
+    return Plan(job, dims, inputs, chunks, lazy, functools.partial(_suspects, job, leads, accepted))
+
+
+def _lead_numbers(lead: xr.DataArray) -> Array:
+    if lead.dtype.kind == "m":
+        return lead.values / np.timedelta64(1, "h")
+    return lead.values.astype(float) if lead.dtype.kind in "fiu" else np.arange(float(lead.size))
+
+
+def _suspects(job: Job, leads: Array, accepted: set[str], seen: list[Seen]) -> Suspects:
+    suspects = judge(list(zip(job.watched.values(), seen, strict=True)), leads)
+    suspects.raise_doubts(Findings(accepted)).warn()
+    return suspects
 
 
 def _fields(cases: Cases, parts: Sequence[Part]) -> dict[Key, Field]:
@@ -147,7 +180,7 @@ def _input(
     if layout.core is not None:
         own.insert(layout.core, field.core)
         index.insert(layout.core, spare)
-    whole = chunks is None or (not layout.axes and variable._in_memory)
+    whole = chunks is None or (not layout.axes and in_memory(variable))
     if chunks is not None and not whole:
         cuts = {dim: -1 if i == spare else chunks[i] for dim, i in zip(own, index, strict=True)}
         # A name of our own spares dask from hashing values that are in memory.
@@ -204,17 +237,31 @@ def reduce_cases(plan: Plan, finalise: Finalise, outputs: dict[str, Output]) -> 
     finish = functools.partial(_finish, finalise, outputs, job)
     kept = [plan.inputs[len(job.layouts) + axis] for axis in job.kept]
     if plan.chunks is None:
-        return finish(plan.run(tally_chunk), *(positions for positions, _ in kept))
+        results = finish(plan.run(tally_chunk), *(positions for positions, _ in kept))
+        return results | _named(plan.suspects(plan.run(screen_chunk)))
 
     axes = range(len(plan.dims))
     tallies = _over_chunks(
         _tally_boxed, plan, axes, dtype=object, label="tally", adjust_chunks=dict.fromkeys(axes, 1)
     )
+    seen = tallies.map_blocks(_seen_only, dtype=object, meta=np.empty((0,) * len(axes), object))
+    seen = da.reduction(
+        seen, _combine, _combine, keepdims=True, concatenate=False,
+        split_every=8, dtype=object, meta=np.empty((0,) * len(axes), object), name="screen",
+    ) if axes else seen  # fmt: skip
+    suspects = _blockwise(
+        functools.partial(_suspects_boxed, plan.suspects),
+        [],
+        seen,
+        tuple(axes),
+        dtype=object,
+        label="suspects",
+    )
     pooled = tuple(axis for axis in axes if axis not in job.kept)
     if any(tallies.numblocks[axis] > 1 for axis in pooled):
         tallies = da.reduction(
             tallies, _combine, _combine, axis=pooled, keepdims=True, concatenate=False,
-            split_every=8, dtype=object, meta=tallies._meta, name="combine",
+            split_every=8, dtype=object, meta=np.empty((0,) * len(axes), object), name="combine",
         )  # fmt: skip
     finished = _blockwise(
         functools.partial(_finish_boxed, finish),
@@ -231,27 +278,54 @@ def reduce_cases(plan: Plan, finalise: Finalise, outputs: dict[str, Output]) -> 
         new_axes = dict(enumerate([len(job.builds), *job.group_sizes, *shape], start=len(axes)))
         model, *own = new_axes
         results[name] = _blockwise(
-            operator.itemgetter(name), [model, *job.kept, *own], finished, tuple(job.kept),
-            new_axes=new_axes, dtype=dtype, label=name,
+            functools.partial(_pick, name), [model, *job.kept, *own], finished, tuple(job.kept),
+            suspects, (), new_axes=new_axes, dtype=dtype, label=name,
         )  # fmt: skip
+    for name, empty in _named(Suspects(0, np.nan, np.nan)).items():
+        results[name] = _blockwise(
+            functools.partial(_pick, name), [], suspects, (), dtype=empty.dtype, label=name
+        )
     return results if plan.lazy else dask.compute(results)[0]
+
+
+def _pick(name: str, values: dict[str, Array], *_: object) -> Array:
+    return values[name]
+
+
+def _named(suspects: Suspects) -> dict[str, Array]:
+    return {
+        "suspect_values": np.array(int(suspects.values), np.int8),
+        "suspect_code": np.array(suspects.code, np.float64),
+        "suspect_lead": np.array(suspects.lead, np.float64),
+    }
+
+
+def _seen_only(boxed: "_Boxed") -> "_Boxed":
+    return _Boxed([], boxed.seen)
+
+
+def _suspects_boxed(suspects: Callable[[list[Seen]], Suspects], nested: Any) -> dict[str, Array]:
+    return _named(suspects(_combine(nested).seen))
 
 
 class _Boxed:
     """A chunk's tallies, in a wrapper that dask does not take for a list of chunks."""
 
-    def __init__(self, tallies: list[Tally]) -> None:
-        self.tallies = tallies
+    def __init__(self, tallies: list[Tally], seen: list[Seen]) -> None:
+        self.tallies, self.seen = tallies, seen
 
     def __add__(self, other: "_Boxed") -> "_Boxed":
-        return _Boxed([a + b for a, b in zip(self.tallies, other.tallies, strict=True)])
+        return _Boxed(
+            [a + b for a, b in zip(self.tallies, other.tallies, strict=True)],
+            [a + b for a, b in zip(self.seen, other.seen, strict=True)],
+        )
 
     def __sizeof__(self) -> int:
         return sum(tally.__sizeof__() for tally in self.tallies)
 
 
 def _tally_boxed(job: Job, *arrays: Array) -> _Boxed:
-    return _Boxed(tally_chunk(job, *arrays))
+    return _Boxed(tally_chunk(job, *arrays), screen_chunk(job, *arrays))
 
 
 def _combine(nested: Any, **_: Any) -> Any:

@@ -93,6 +93,8 @@ def add_sums(
                 sums[c, Sum.NULL_SECOND.value, j] += w * w * q * q
                 sums[c, Sum.NULL_GRAIN.value, j] += w * w * q * grain
                 sums[c, Sum.UNFORESEEN.value, j] += exceeds[i, j] & (p == 0)
+            else:
+                sums[c, Sum.UNJUDGED.value, j] += exceeds[i, j]
 
 
 def bin_edges(u: Array) -> tuple[Array, Array]:

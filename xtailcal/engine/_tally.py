@@ -31,6 +31,7 @@ class Sum(enum.IntEnum):
     PIT_SQUARED = 14  # w^2 z^2 I
     OFF_SCALE = 15  # I if the observation is beyond the forecast's last point
     LEFT_OUT = 16  # I if the case is left out only because a forecast does not reach t
+    UNJUDGED = 17  # I if the case is left out for that or any other lack of a forecast
 
 
 class Detail(enum.IntEnum):

@@ -123,6 +123,4 @@ class _Members(Distribution):
         limits = self.storage.against(rounding).edge(x, self.sign)
         ties = self.storage.against(self.obs)
         members = self.arrays["members"]
-        return count_members(
-            members, self.sign, self.floor, limits, y, (ties.relative, ties.absolute)
-        )
+        return count_members(members, self.sign, self.floor, limits, y, (ties.relative, ties.slack))

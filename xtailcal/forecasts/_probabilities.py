@@ -13,6 +13,7 @@ from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import RELATION, distribution_dim
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._units import conversion, to_number, units_of
+from xtailcal.inputs.conventions._improver import over_members
 
 # For each relation: is it the probability above, and is a value on the threshold counted as above?
 _RELATIONS = {
@@ -75,7 +76,7 @@ class Probabilities(Forecast):
         )
 
     def _bind(self, source: Source) -> Model:
-        values = source.array(self.values, "probabilities")
+        values = over_members(source.array(self.values, "probabilities"))
         dim = distribution_dim(values, "threshold", self.threshold_dim)
         if dim not in values.coords:
             raise InputError(f"The dimension '{dim}' has no coordinate: give it the thresholds.")

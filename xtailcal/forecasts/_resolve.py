@@ -10,7 +10,7 @@ from xtailcal.forecasts._ensemble import Ensemble
 from xtailcal.forecasts._probabilities import Probabilities
 from xtailcal.forecasts._quantiles import Quantiles
 from xtailcal.forecasts._source import Source
-from xtailcal.inputs.cf._roles import dims_with
+from xtailcal.inputs.cf._roles import RELATION, dims_with
 from xtailcal.inputs.pairing._candidates import forecast_candidates, the_one
 
 Forecasts: TypeAlias = Forecast | Variable | Mapping[str, Forecast | Variable] | None
@@ -21,6 +21,8 @@ def as_forecast(value: Forecast | Variable, source: Source) -> Forecast:
     if isinstance(value, Forecast):
         return value
     array = source.array(value, "forecast")
+    if any(RELATION in array[dim].attrs for dim in dims_with(array, "threshold")):
+        return Probabilities(value)
     if all(array.sizes[dim] == 1 for dim in dims_with(array, "member")):
         if dims_with(array, "quantile"):
             return Quantiles(value)

@@ -8,9 +8,13 @@ from typing import Literal
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal.inputs.cf._roles import find_name, require_name
+from xtailcal._private import unread_data
+from xtailcal.inputs._findings import Findings
+from xtailcal.inputs.cf._roles import find_name, require_name, stacked_levels
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._units import IDENTITY, conversion, split_quantity, to_number, units_of
+from xtailcal.inputs.conventions import plain_cf
+from xtailcal.inputs.conventions._masking import with_sound_masks
 from xtailcal.inputs.files._opening import checked
 
 # How a parameter responds to a change of units.
@@ -24,6 +28,7 @@ class Field:
     array: xr.DataArray
     storage: Storage
     core: Hashable | None = None
+    kind: Kind = "plain"
 
     @property
     def case_dims(self) -> list[Hashable]:
@@ -34,7 +39,9 @@ class Source:
     """A dataset, and the units in which it is evaluated: the first that any field states."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.dataset = dataset
+        self.findings = Findings().resume(dataset.attrs)
+        self._given = dataset
+        self.dataset = plain_cf(dataset, self.findings)
         self.units: str | None = None
         self.obs_storage = Storage()
         self.obs_dims: tuple[Hashable, ...] = ()
@@ -42,13 +49,43 @@ class Source:
     def array(self, value: object, what: str) -> xr.DataArray:
         if isinstance(value, str):
             value = self.dataset[require_name(value, self.dataset.variables, "variable")]
+        elif isinstance(value, xr.DataArray):
+            value = self.in_plain_cf(value if value.name is not None else value.rename(what))
         if isinstance(value, xr.DataArray):
-            return checked(value if value.name is not None else value.rename(what))
+            return with_sound_masks(checked(value), self.findings)
         if isinstance(value, numbers.Real):
             return xr.DataArray(split_quantity(value, what)[0], name=what)
         raise InputError(
             f"Cannot use a {type(value).__name__} as {what}: give a variable's name or a DataArray."
         )
+
+    def holds(self, array: xr.DataArray) -> bool:
+        """Whether `array` is a variable of the dataset, and not another that shares its name."""
+        return any(
+            array.name in dataset.variables
+            and unread_data(dataset.variables[array.name]) is unread_data(array.variable)
+            for dataset in (self._given, self.dataset)
+        )
+
+    def in_plain_cf(self, array: xr.DataArray) -> xr.DataArray:
+        """An array that the user gives, read by the same conventions as the dataset."""
+        if self.dataset is not self._given:
+            is_variable = (
+                array.name in self._given.data_vars and array.name in self.dataset.data_vars
+            )
+            if is_variable and self.holds(array):
+                array = array.assign_attrs(self.dataset[array.name].attrs | array.attrs)
+            relabelled = {
+                dim: self.dataset[dim].variable
+                for dim, index in array.indexes.items()
+                if dim in self.dataset.dims
+                and index.equals(self._given.indexes.get(dim))
+                and not stacked_levels(array, dim)
+            }
+            array = array.assign_coords(relabelled)
+        if array.name in array.coords or array.name in array.dims:
+            return array
+        return plain_cf(array.to_dataset(), self.findings).get(array.name, array)
 
     def field(self, value: object, what: str, kind: Kind, core: Hashable | None = None) -> Field:
         array = self.array(value, what)
@@ -57,7 +94,7 @@ class Source:
             self.units = self.units or units_of(array.attrs)
             convert = conversion(units_of(array.attrs), self.units, f"'{array.name}'")
         convert = convert.of_differences if kind == "difference" else convert
-        return Field(array, Storage.of(array, convert), core)
+        return Field(array, Storage.of(array, convert), core, kind)
 
     def bound(self, value: object, what: str) -> Field:
         """A censoring or truncation point, which may also be a string with units."""

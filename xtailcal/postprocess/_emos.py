@@ -1,6 +1,7 @@
 """Ensemble model output statistics (EMOS)."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,19 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Dims, Quantity
+from xtailcal.arguments._cases import require_paired
 from xtailcal.forecasts._parametric import Parametric
+from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._labels import conform
-from xtailcal.inputs.cf._roles import pooled_by_default, require_dims
+from xtailcal.inputs.cf._roles import pooled_by_default, require_dims, stacked_levels
 from xtailcal.inputs.cf._storage import Storage, decoded
 from xtailcal.inputs.cf._units import IDENTITY, to_number, units_attrs, units_of
 from xtailcal.inputs.files._chunks import choose_chunks, streamed
-from xtailcal.inputs.files._opening import checked
-from xtailcal.inputs.pairing._evidence import require_paired
 from xtailcal.postprocess._crps import LAWS
 from xtailcal.postprocess._fit import Fit, fit_one
 from xtailcal.postprocess._moments import moments
 from xtailcal.results._format import file_attrs, portable, require_known_version
+from xtailcal.results._stacked import with_stacked
 
 _LONG_NAMES = {
     "a": "intercept of the location",
@@ -75,12 +77,19 @@ def fit_emos(
     require_choice("family", family, LAWS)
     if not isinstance(obs, xr.DataArray):
         raise InputError(f"obs must be a DataArray, such as ds['obs'], not '{obs}'.")
-    units = units_of(obs.attrs) or units_of(getattr(members, "attrs", {}))
+    source = Source(xr.Dataset())
+    observed = source.field(obs, "obs", "value")
+    obs, units = observed.array, source.units or units_of(getattr(members, "attrs", {}))
     mean, spread = moments(members, member_dim, units)
-    require_paired(obs, [(mean, None)])
     if extra := [d for d in obs.dims if d not in mean.dims]:
         raise InputError(f"The members lack the observations' {listing(extra)}: pair them first.")
-    obs = decoded(streamed(conform(checked(obs), dict(mean.coords))), IDENTITY, None)
+    obs = conform(obs, dict(mean.coords))
+    ensemble = source.field(
+        members, "members", "value", next(d for d in members.dims if d not in mean.dims)
+    )
+    require_paired(replace(observed, array=obs), [ensemble], source)
+    source.findings.warn()
+    obs = decoded(streamed(obs), IDENTITY, None)
     dims = pooled_by_default(mean) if dim is None else require_dims(dim, mean.dims)
     floor = -np.inf if censor_below is None else to_number(censor_below, units, "censor_below")
     if floor > -np.inf:
@@ -103,13 +112,15 @@ def fit_emos(
         keep_attrs=True,
     )
     result = xr.Dataset(dict(zip(Fit._fields, fitted, strict=True))).drop_encoding()
-    result = result.assign_coords(
-        {name: portable(c) for name, c in result.coords.variables.items()}
+    stacked = {dim: result.indexes[dim] for dim in result.dims if stacked_levels(result, dim)}
+    coords = with_stacked(
+        {name: portable(c) for name, c in result.coords.variables.items()}, stacked
     )
+    result = xr.Dataset({name: array.variable for name, array in result.items()}, coords)
     for name, long_name in _LONG_NAMES.items():
         own = units if name in ("a", "c", "crps") else "1"
         result[name].attrs = {"long_name": long_name} | units_attrs(own)
-    result.attrs = file_attrs("EMOS coefficients") | {"family": family}
+    result.attrs = file_attrs("EMOS coefficients") | {"family": family} | source.findings.attrs
     result.attrs |= {} if censor_below is None else {"censor_below": floor}
     return result if family == "gev" else result.drop_vars("shape")
 

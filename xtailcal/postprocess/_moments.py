@@ -6,11 +6,11 @@ import xarray as xr
 from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Array, Quantity
 from xtailcal.forecasts._parametric import Parametric
+from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import distribution_dim
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._units import conversion, units_attrs, units_of
 from xtailcal.inputs.files._chunks import streamed
-from xtailcal.inputs.files._opening import checked
 
 
 def smooth(
@@ -55,7 +55,7 @@ def moments(
     """Mean and standard deviation of the members that are present, in `units` if given."""
     if not isinstance(members, xr.DataArray):
         raise InputError(f"members must be a DataArray, such as ds['forecast'], not '{members}'.")
-    members = streamed(checked(members))
+    members = streamed(Source(xr.Dataset()).array(members, "members"))
     dim = distribution_dim(members, "member", member_dim)
     storage = Storage.of(members, conversion(units_of(members.attrs), units, "the members"))
     mean, spread = xr.apply_ufunc(

@@ -15,9 +15,13 @@ from xtailcal.arguments._thresholds import Thresholds, probabilities, quantities
 from xtailcal.engine import _graph
 from xtailcal.engine._memory import check_reduction, require_room
 from xtailcal.engine._tally import Detail, Request
+from xtailcal.inputs._findings import Findings
+from xtailcal.inputs._suspects import Suspects
+from xtailcal.inputs.cf._roles import stacked_levels
 from xtailcal.inputs.cf._units import units_attrs
 from xtailcal.results._finalise import STANDARD_U, SWEEP, Recipe
 from xtailcal.results._format import portable
+from xtailcal.results._stacked import with_stacked
 from xtailcal.results._variables import attrs_of, axis_of, dtype_of
 
 TEST_RESAMPLES = 1999
@@ -35,6 +39,7 @@ def reduce(
     level: float = 0.95,
     bootstrap: bool = False,
     n_resamples: int = TEST_RESAMPLES,
+    with_suspects: bool = False,
 ) -> xr.Dataset:
     """The variables `names`, from one pass over the cases."""
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
@@ -80,12 +85,30 @@ def reduce(
         name: _variable(cases, name, arrays[name], [*cases.kept, *strata, *sizes[name]])
         for name in names
     }
+    if with_suspects:
+        variables |= {
+            name: xr.Variable((), arrays[name], attrs_of(name))
+            for name in arrays
+            if name not in names
+        }
+        if not plan.lazy:
+            Suspects(*(arrays[f"suspect_{x}"].item() for x in Suspects._fields)).raise_doubts(
+                recorded := Findings()
+            )
+            for assumption in recorded.assumptions:
+                cases.source.findings.note(assumption)
     coords = strata | thresholds.coords | ({} if sweep is None else sweep.coords)
     coords |= _local_threshold(cases, thresholds)
     coords |= {
         axis: variable for axis, variable in axes.items() if axis in own and axis not in coords
     }
-    result = xr.Dataset(variables, _coords(cases, cases.kept, coords, {*own, *strata, *names}))
+    stacked = {
+        dim: cases.coords[dim].to_index()
+        for dim in cases.kept
+        if dim in cases.coords and stacked_levels(cases.coords[dim], dim)
+    }
+    coords = _coords(cases, cases.kept, coords, {*own, *strata, *names})
+    result = xr.Dataset(variables, with_stacked(coords, stacked))
     scalars = [a for a, g in (("u", u), ("x", x)) if isinstance(g, numbers.Real | str) and a in own]
     return result.squeeze(scalars) if scalars else result
 

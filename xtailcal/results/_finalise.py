@@ -22,6 +22,7 @@ _COUNTS = {
     "expected_exceedances": Sum.EXPECTED_EVENTS,
     "n_off_scale": Sum.OFF_SCALE,
     "n_left_out": Sum.LEFT_OUT,
+    "n_unjudged": Sum.UNJUDGED,
 }
 
 

@@ -2,13 +2,18 @@
 
 import json
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._version import __version__
+from xtailcal.inputs._findings import Findings
+from xtailcal.inputs._suspects import Suspects
+from xtailcal.inputs.cf._labels import text
+from xtailcal.inputs.cf._roles import holds_dates
 
 if TYPE_CHECKING:
     from xtailcal.arguments._cases import Cases
@@ -31,12 +36,46 @@ def file_attrs(kind: str) -> dict[str, Any]:
 def portable(coord: xr.Variable) -> xr.Variable:
     """A coordinate free of its file's chunks and packing, and of links to absent variables."""
     coord = coord.copy(deep=False)
-    coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+    coord.attrs = savable({key: value for key, value in coord.attrs.items() if key != "bounds"})
+    if coord.dtype.kind in "mM" or holds_dates(coord):  # xarray writes these itself
+        coord.attrs = {
+            k: v for k, v in coord.attrs.items() if k not in ("units", "calendar", "dtype")
+        }
+    if not isinstance(coord.dtype, np.dtype) or (coord.dtype == "O" and _is_mixed(coord)):
+        coord = xr.Variable(
+            coord.dims, np.vectorize(text, [str])(np.asarray(coord, object)), coord.attrs
+        )
     coord.encoding = {"_FillValue": None} if coord.dtype.kind == "f" else {}
     if coord.dtype.kind == "U" or (coord.dtype.kind == "O" and _holds_text(coord)):
         # The netCDF library can crash on a file of variable-length strings that is opened twice.
         coord.encoding = {"dtype": "S1"}
     return coord
+
+
+def savable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as netCDF takes them: text and numbers as they are, and all else as JSON."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, str):
+            return value
+        is_flat = (
+            isinstance(value, list | tuple | np.ndarray)
+            and len(np.shape(np.asarray(value, object))) == 1
+        )
+        items = list(value) if is_flat else [value]
+        are_numbers = all(
+            isinstance(x, int | float | np.number) and not isinstance(x, bool) for x in items
+        )
+        return value if items and are_numbers else _json(value)
+
+    return {str(key): plain(value) for key, value in attrs.items()}
+
+
+def _is_mixed(coord: xr.Variable) -> bool:
+    """Whether labels are Python objects that netCDF has no type for, stacked tuples aside."""
+    kinds = {type(label) for label in coord.values.flat} if coord.chunks is None else set()
+    is_plain = kinds <= {str} or kinds <= {bytes} or kinds <= {int, float} or kinds == {tuple}
+    return not is_plain and not holds_dates(coord)
 
 
 def _holds_text(coord: xr.Variable) -> bool:
@@ -72,14 +111,15 @@ def provenance(cases: "Cases", thresholds: "Thresholds", level: float) -> dict[s
         "level": level,
     }
     optional = {
-        "data_units": cases.source.units,
+        "data_units": str(cases.source.units or ""),
         "weights": cases.weights and str(cases.weights.array.name),
         "block": cases.blocks
         and _json({str(d): length for d, (length, _) in cases.blocks.items()}),
         "input_title": given.get("title"),
         **{key: given.get(key) for key in ("forecast_variable", "obs_variable", "dropped")},
     }
-    return attrs | {key: value for key, value in optional.items() if value}
+    optional |= cases.source.findings.attrs
+    return savable(attrs | {key: value for key, value in optional.items() if value})
 
 
 def _json(value: object) -> str:
@@ -103,3 +143,12 @@ def threshold_dims(result: xr.Dataset) -> list[Hashable]:
 
 def blocks_of(result: xr.Dataset) -> dict[str, int]:
     return json.loads(result.attrs.get("block", "{}"))
+
+
+def doubts_of(result: xr.Dataset) -> Findings:
+    """The signs of trouble that a computed result has found in the values, as doubts."""
+    findings = Findings(Findings().resume(result.attrs).accepted)
+    if "suspect_values" in result:
+        found = [np.fmax.reduce(result[f"suspect_{x}"].values, axis=None) for x in Suspects._fields]
+        Suspects(*found).raise_doubts(findings)
+    return findings

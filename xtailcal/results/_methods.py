@@ -41,6 +41,7 @@ _EVALUATED = [
     "n_exceedances",
     "expected_exceedances",
     "unforeseen_share",
+    "n_unjudged",
     "forecast_kind",
 ]
 
@@ -109,7 +110,8 @@ def evaluate(
     if sweep is not None and sweep is not False:
         grid = _sweep(cases, thresholds, sweep)
         names += [f"{SWEEP}occurrence_ratio{bound}" for bound in _BOUNDS]
-    return _dataset(cases, thresholds, {name: name for name in names}, sweep=grid, x=x, **options)
+    same = {name: name for name in names}
+    return _dataset(cases, thresholds, same, sweep=grid, x=x, with_suspects=True, **options)
 
 
 def _dataset(

@@ -11,7 +11,7 @@ from xtailcal.diagnostics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS, Reason
 from xtailcal.forecasts._base import Kind
 from xtailcal.inputs.cf._labels import text
 from xtailcal.results._discoveries import adjusted, family_dims, significance
-from xtailcal.results._format import blocks_of, require_result, threshold_dims
+from xtailcal.results._format import blocks_of, doubts_of, require_result, threshold_dims
 
 _COLUMNS = [
     "n_cases",
@@ -43,7 +43,7 @@ def summarise(result: xr.Dataset, alpha: float | None) -> pd.DataFrame:
     require_result(result, "n_cases", "calibration_pvalue", "severity_ratio")
     alpha = significance(result, alpha)
     dims = row_dims(result)
-    per_row = {name: a.variable for name, a in result.data_vars.items() if set(a.dims) == set(dims)}
+    per_row = {name: a.variable for name, a in result.data_vars.items() if set(a.dims) <= set(dims)}
     flat = xr.Dataset(
         per_row | {"outer_share": _outer_share(result).variable}, attrs=result.attrs
     ).compute()
@@ -60,7 +60,8 @@ def summarise(result: xr.Dataset, alpha: float | None) -> pd.DataFrame:
     shown = shown if family_dims(result) else shown[:-1]
     table = pd.DataFrame({name: columns[name] for name in shown}, index=_index(result, dims))
     table["verdict"] = [_verdict(row, alpha, result.attrs) for row in rows]
-    table["note"] = [" ".join(_notes(row, alpha, result.attrs)) for row in rows]
+    doubts = doubts_of(flat).warnings
+    table["note"] = [" ".join([*doubts, *_notes(row, alpha, result.attrs)]) for row in rows]
     table["assumes"] = _assumption(result)
     return table
 
@@ -140,7 +141,11 @@ def _excess(value: float, lower: float, upper: float, target: float) -> float:
 def _notes(row: Any, alpha: float, attrs: dict[Any, Any]) -> list[str]:
     notes = []
     lower = attrs.get("tail") == "lower"
-    if row.n_cases and not row.n_exceedances:
+    side = "are below" if lower else "exceed"
+    unjudged = max(getattr(row, "n_unjudged", 0), getattr(row, "n_left_out", 0))
+    if not row.n_exceedances and unjudged > getattr(row, "n_left_out", 0):
+        notes.append(f"{unjudged} observations {side} the threshold, but have no forecast.")
+    if row.n_cases and not row.n_exceedances and not unjudged:
         units = attrs.get("data_units")
         units = f"the data's units are '{units}'" if units else "the data state no units"
         notes.append(f"No observation {'is below' if lower else 'exceeds'} the threshold; {units}.")

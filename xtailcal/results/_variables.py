@@ -7,6 +7,7 @@ import numpy as np
 
 from xtailcal.diagnostics._reasons import Reason
 from xtailcal.forecasts._base import Kind
+from xtailcal.inputs._suspects import Suspect
 
 _ESTIMATES = {
     "combined_ratio": "combined ratio",
@@ -44,6 +45,10 @@ _LONG_NAMES = {
     "n_off_scale": "number of exceedances beyond the forecast's last point",
     "n_left_out": "number of exceedances left out as a forecast does not reach the threshold",
     "forecast_kind": "kind of forecast",
+    "n_unjudged": "number of exceedances in cases without a forecast",
+    "suspect_values": "signs of trouble in the values",
+    "suspect_code": "value that looks like a code for a missing one",
+    "suspect_lead": "first lead time at which every forecast is zero",
 }
 _FLAGS: dict[str, type[enum.IntEnum]] = {
     "calibration_reason": Reason,
@@ -68,4 +73,7 @@ def attrs_of(name: str) -> dict[str, Any]:
     if flags := _FLAGS.get(name):
         attrs["flag_values"] = np.array(list(flags), np.int8)
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in flags)
+    if name == "suspect_values":
+        attrs["flag_masks"] = np.array(list(Suspect), np.int8)
+        attrs["flag_meanings"] = " ".join(str(flag.name).lower() for flag in Suspect)
     return attrs

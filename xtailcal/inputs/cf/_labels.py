@@ -1,6 +1,6 @@
 """Matching the labels of one dimension between two sources."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,9 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import Data, coord_with, holds_dates, role
-from xtailcal.inputs.cf._times import date_keys, durations
-
-_GRID = ("latitude", "longitude", "y", "x")
+from xtailcal.inputs.cf._roles import Data, holds_dates, role, role_of, stacked_levels
+from xtailcal.inputs.cf._times import CELL, date_keys, durations
+from xtailcal.inputs.cf._units import IDENTITY, conversion, units_of
 
 
 def text(label: object) -> str:
@@ -24,17 +23,50 @@ def text(label: object) -> str:
         return label.decode("latin-1")
 
 
+def stacked_texts(index: Iterable[tuple]) -> Array:
+    return np.array([", ".join(map(text, labels)) for labels in index], str)
+
+
 def labels_of(data: Data, dim: Hashable) -> xr.DataArray | None:
     """What identifies the entries of `dim`: its coordinate, or else a station id along it."""
-    if dim in data.coords:
-        return data.coords[dim]
-    station = coord_with(data, "station")
-    return station if station is not None and station.dims == (dim,) else None
+    own = data.coords[dim] if dim in data.coords else None
+    if own is not None and not only_counts(own):
+        return own
+    return next(iter(ids_along(data, dim)), own)
+
+
+def ids_along(data: Data, dim: Hashable) -> list[xr.DataArray]:
+    """The coordinates that name the stations along `dim`, its own first."""
+    ids = [
+        coord
+        for name, coord in data.coords.items()
+        if coord.dims == (dim,) and role(data, name) in ("station", *[None] * (name == dim))
+    ]
+    return sorted((c for c in ids if not only_counts(c)), key=lambda coord: coord.name != dim)
+
+
+def only_counts(labels: xr.DataArray) -> bool:
+    """Whether an index merely numbers its entries, from 0 or 1, as it would in any other file."""
+    if labels.dims != (labels.name,) or labels.dtype.kind not in "fiu" or not labels.size:
+        return False
+    if str(labels.name).casefold().endswith("index"):
+        return True
+    ordered = np.sort(labels.values)
+    return ordered[0] in (0, 1) and bool(np.all(np.diff(ordered) == 1))
+
+
+def id_keys(ids: xr.DataArray, other: xr.DataArray) -> pd.Series:
+    """Ids in a form that compares with `other`, and null where a file has left them unset."""
+    keys = pd.Series(keys_of(ids, other))
+    if keys.dtype != object:
+        return keys
+    return keys.mask(keys.str.casefold().isin(["", "none", "nan"]))
 
 
 def locate(wanted: xr.DataArray, offered: xr.DataArray, kind: str | None, side: str) -> Array:
     """For each wanted label, its position among the offered ones, or -1."""
-    want, offer = _keys(wanted, offered), _keys(offered, wanted)
+    offered = in_units_of(offered, wanted)
+    want, offer = keys_of(wanted, offered), keys_of(offered, wanted)
     if kind == "longitude" and want.dtype.kind in "fiu" and offer.dtype.kind in "fiu":
         want, offer = want % 360, offer % 360
     present = np.flatnonzero(offer.notna())
@@ -49,6 +81,22 @@ def locate(wanted: xr.DataArray, offered: xr.DataArray, kind: str | None, side: 
     return np.where(found >= 0, present[found], -1)
 
 
+def in_units_of(labels: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """Numeric labels, such as levels in Pa, in the units of `other`."""
+    kinds = {role_of(x.name, x.variable) for x in (labels, other)}
+    is_number = labels.dtype.kind in "fiu" and other.dtype.kind in "fiu"
+    if not is_number or kinds & {"latitude", "longitude", "station", "member"}:
+        return labels
+    if durations(labels) is not None and durations(other) is not None:
+        return labels
+    units = units_of(other.attrs)
+    convert = conversion(units_of(labels.attrs), units, f"the labels of '{labels.name}'")
+    if convert == IDENTITY:
+        return labels
+    values = np.reshape([convert(float(x)) for x in labels.values.flat], labels.shape)
+    return xr.DataArray(values, dims=labels.dims, name=labels.name, attrs={"units": units})
+
+
 def require_unique(keys: pd.Index, dim: Hashable, side: str) -> None:
     if not keys.is_unique:
         raise InputError(
@@ -58,26 +106,8 @@ def require_unique(keys: pd.Index, dim: Hashable, side: str) -> None:
         )
 
 
-def match(forecast: xr.DataArray, obs: xr.DataArray, kind: str | None) -> Array:
-    """`locate`, with the checks that pairing a dimension needs."""
-    require_unique(_keys(forecast, obs).dropna(), forecast.name, "forecasts")
-    found = locate(forecast, obs, kind, "observations")
-    if kind in _GRID and not _same_lattice(forecast.values, obs.values, found, kind):
-        raise InputError(
-            f"Forecasts and observations lie on different grids ('{forecast.name}' is "
-            f"{examples(forecast)} against {examples(obs)}): regrid one to the other."
-        )
-    if np.all(found < 0):
-        raise InputError(
-            f"Forecasts and observations share no cases, as '{forecast.name}' is "
-            f"{examples(forecast)} in one and {examples(obs)} in the other: "
-            "check that the files belong together."
-        )
-    return found
-
-
 def examples(labels: xr.DataArray) -> str:
-    return listing(_keys(labels, labels).dropna(), 3)
+    return listing(keys_of(labels, labels).dropna(), 3)
 
 
 def conform(array: xr.DataArray, coords: Mapping[Hashable, xr.DataArray]) -> xr.DataArray:
@@ -94,7 +124,9 @@ def conform(array: xr.DataArray, coords: Mapping[Hashable, xr.DataArray]) -> xr.
                 f"'{array.name}' has no value for '{dim}' {examples(wanted[found < 0])}: "
                 "supply them, or select the cases that it covers."
             )
-        array = array.isel({dim: as_slice(found)}).assign_coords({dim: wanted.variable})
+        array = array.isel({dim: as_slice(found)}).drop_vars([dim, *stacked_levels(array, dim)])
+        labels = wanted.coords if stacked_levels(wanted, dim) else {dim: wanted.variable}
+        array = array.assign_coords(labels)
     return array
 
 
@@ -108,12 +140,16 @@ def as_slice(positions: Array) -> Array | slice:
     return slice(int(positions[0]), stop if stop >= 0 else None, step)
 
 
-def _keys(labels: xr.DataArray, other: xr.DataArray) -> pd.Index:
+def keys_of(labels: xr.DataArray, other: xr.DataArray) -> pd.Index:
     """Labels in a form that compares with those of `other`."""
     if holds_dates(labels):
-        return date_keys(labels.values)
+        return date_keys(labels.values, labels.attrs.get(CELL) or other.attrs.get(CELL))
     if (steps := durations(labels)) is not None and durations(other) is not None:
         return pd.Index(np.ravel(steps))
+    if isinstance(index := labels.indexes.get(labels.name), pd.MultiIndex) and labels.ndim:
+        if not isinstance(other.indexes.get(other.name), pd.MultiIndex):
+            return pd.Index(stacked_texts(index), dtype=object)  # as a saved result has them
+        return index.reorder_levels(sorted(index.names, key=str)).to_flat_index()
     if labels.dtype.kind not in "SUOT":
         return pd.Index(np.ravel(labels.values))
     keys = pd.Index([text(label).strip(" \0") for label in np.ravel(labels.values)], dtype=object)
@@ -132,21 +168,3 @@ def _nearest(want: Array, offer: Array, kind: str | None) -> Array:
     tolerance = 2.5e-7 * np.abs(ordered).max()
     found = pd.Index(ordered).get_indexer(want.astype(np.float64), "nearest", tolerance=tolerance)
     return np.where(found >= 0, order[found], -1)
-
-
-def _same_lattice(forecast: Array, obs: Array, found: Array, kind: str) -> bool:
-    """Whether the shared points are one unbroken stretch of each grid."""
-    shared = found >= 0
-    if shared.sum() < min(2, len(forecast), len(obs)):
-        return False
-    for points, flags in (forecast, shared), (obs, np.isin(np.arange(len(obs)), found)):
-        if kind == "longitude":  # start the circle after its widest gap
-            around = np.sort(points % 360)
-            gaps = np.diff(around, append=around[0] + 360)
-            points = (points - around[np.argmax(gaps)] - gaps.max() / 2) % 360
-            is_global = gaps.max() < 1.5 * gaps.min()
-        ordered = flags[np.argsort(points)]
-        before = ordered[-1] if kind == "longitude" and is_global else False
-        if np.sum(ordered & ~np.append(before, ordered[:-1])) > 1:
-            return False
-    return True

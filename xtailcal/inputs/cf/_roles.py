@@ -1,8 +1,10 @@
 """What a dimension or coordinate stands for: CF attributes first, then well-known names."""
 
+import re
 from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
@@ -14,8 +16,24 @@ PLACES = ("latitude", "longitude", "y", "x", "station")
 # The dimension that makes a variable a probabilistic forecast.
 DISTRIBUTIONS = ("member", "quantile", "threshold")
 RELATION = "spp__relative_to_threshold"
-# Keeps the role of a dimension that we have to rename.
+# A role that is declared, by the user or by a producer's conventions. It beats all other signs.
 ROLE = "xtailcal_role"
+# "other" is for what is known to say nothing of where and when, such as a model's name.
+ROLES = (*DISTRIBUTIONS, *TIMES, "lead", "year", *PLACES, "level", "other")
+
+SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1: "second sec s",
+        60: "minute min",
+        3600: "hour hr h",
+        86400: "day d",
+        5 * 86400: "pentad",
+        7 * 86400: "week",
+    }.items()
+    for name in names.split()
+}
+MONTHS = {"month": 1, "season": 3, "year": 12, "yr": 12}
 
 _STANDARD_NAMES = {
     "realization": "member",
@@ -28,6 +46,11 @@ _STANDARD_NAMES = {
     "projection_x_coordinate": "x",
     "grid_latitude": "y",
     "grid_longitude": "x",
+    "platform_id": "station",
+    "air_pressure": "level",
+    "height": "level",
+    "depth": "level",
+    "model_level_number": "level",
 }
 _NAMES = {
     name: role
@@ -35,31 +58,47 @@ _NAMES = {
         "member": "number member members member_id realization realisation sample ens ensemble "
         "ensemble_member ens_member",
         "start": "init init_time initial_time start start_time reftime reference_time "
-        "forecast_reference_time",
+        "forecast_reference_time indexing_time issue_time base_time",
         "time": "time date",
-        "valid": "valid_time validity_time verification_time",
-        "lead": "step lead leadtime lead_time prediction_timedelta forecast_period l",
+        "valid": "valid_time validity_time verification_time verifying_time",
+        "lead": "step lead leadtime lead_time prediction_timedelta forecast_period l "
+        "forecastmonth forecast_month forecast_hour fcst_hour fhour fxx horizon",
         "year": "year hdate",
-        "station": "station station_id stations location site site_id spot_index",
+        "station": "station station_id stations location site site_id spot_index wmo_id "
+        "met_office_site_id wigos_station_identifier location_id gauge_id station_code stid",
         "latitude": "latitude lat station_latitude",
         "longitude": "longitude lon station_longitude",
         "y": "y rlat",
         "x": "x rlon",
+        "level": "level levels lev plev pressure_level isobaric isobaricinhpa isobaricinpa "
+        "heightaboveground model_level",
         "quantile": "quantile quantiles percentile percentiles",
         "threshold": "threshold thresholds",
     }.items()
     for name in names.split()
 }
-_UNITS = {"degrees_north": "latitude", "degrees_east": "longitude"}
+_UNITS = {
+    f"degree{plural}{side}": role
+    for role, sides in {"latitude": "_north _N N", "longitude": "_east _E E"}.items()
+    for side in sides.split()
+    for plural in ("", "s")
+}
+_PRESSURES = ("Pa", "hPa", "mb", "mbar", "millibar", "millibars")
 
 
 def role(data: Data, name: Hashable) -> str | None:
     """The role of a dimension or coordinate of `data`, if it has a known one."""
-    by_name = _NAMES.get(str(name).casefold())
-    if name not in data.coords:
-        return by_name
-    variable = data.coords.variables[name]
-    attrs = variable.attrs
+    variable = data.coords.variables.get(name) if name in data.coords else None
+    if variable is None:
+        return _NAMES.get(str(name).casefold())
+    if ROLE not in variable.attrs and (levels := stacked_levels(data, name)):
+        return "member" if any(role(data, level) == "member" for level in levels) else None
+    return role_of(name, variable)
+
+
+def role_of(name: Hashable, variable: xr.Variable) -> str | None:
+    """The role that `variable` would have as the coordinate `name`."""
+    attrs, by_name = variable.attrs, _NAMES.get(str(name).casefold())
     if ROLE in attrs:
         return attrs[ROLE]
     if RELATION in attrs:
@@ -70,15 +109,54 @@ def role(data: Data, name: Hashable) -> str | None:
     by_attrs = by_attrs or _UNITS.get(str(attrs.get("units")))
     if by_attrs == "time" and by_name in TIMES:
         return by_name  # the name says which time it is
-    if by_attrs or by_name or name not in data.dims:
+    if by_attrs == "level" and variable.ndim and variable.dims != (name,):
+        return by_name  # such as the stations' own heights
+    if by_attrs or by_name:
         return by_attrs or by_name
-    if variable.dtype.kind == "m" or attrs.get("units") in ("hours", "days"):
+    return _role_by_content(name, variable) if variable.dims in ((), (name,)) else None
+
+
+def _role_by_content(name: Hashable, variable: xr.Variable) -> str | None:
+    """For an axis, or one value selected from it, under a name that we do not know."""
+    attrs, is_axis = variable.attrs, variable.ndim == 1
+    is_vertical = "positive" in attrs or attrs.get("axis") == "Z"
+    if attrs.get("units") in _PRESSURES or (is_vertical and (is_axis or not is_altitude(name))):
+        return "level"
+    words = f"{name} {attrs.get('long_name', '')}".casefold()
+    says_lead = re.search(r"(?<![a-z])(lead(time)?s?|horizon|forecast.period)(?![a-z])", words)
+    if variable.dtype.kind in "fium" and (says_lead or (is_axis and holds_durations(variable))):
         return "lead"
-    return "time" if holds_dates(variable) else None
+    says_time = attrs.get("axis") == "T" or " since " in str(attrs.get("units"))
+    return "time" if is_axis and (says_time or holds_dates(variable)) else None
+
+
+def is_altitude(name: Hashable) -> bool:
+    """The ground's height, on which a model and a station never agree."""
+    return re.search(r"altitude|elev|orog|^alt$", str(name), re.IGNORECASE) is not None
+
+
+def stacked_levels(data: Data, name: Hashable) -> list[Hashable]:
+    """The names of the dimensions that were stacked into `name`, if any."""
+    if name not in data.dims or name not in data.coords or data.coords.variables[name].dtype != "O":
+        return []
+    index = data.indexes.get(name)
+    return list(index.names) if isinstance(index, pd.MultiIndex) else []
+
+
+def time_unit(values: xr.Variable | xr.DataArray) -> str:
+    """The units in the singular, as `SECONDS` and `MONTHS` list them."""
+    text = str(values.attrs.get("units", "")).strip().casefold()
+    return text.removesuffix("s") or text
+
+
+def holds_durations(values: xr.Variable | xr.DataArray) -> bool:
+    unit = time_unit(values)
+    is_number = values.dtype.kind in "fiu"
+    return values.dtype.kind == "m" or (is_number and (unit in SECONDS or unit in MONTHS))
 
 
 def holds_dates(values: xr.Variable | xr.DataArray) -> bool:
-    if values.dtype.kind == "O" and values.size:
+    if values.dtype == "O" and values.size:
         return hasattr(np.ravel(values.values)[0], "calendar")
     return values.dtype.kind == "M"
 

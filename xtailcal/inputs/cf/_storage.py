@@ -1,5 +1,8 @@
 """How a variable's numbers are stored: which are missing, and how far rounding moved the rest."""
 
+import math
+import re
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,12 +10,18 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal._private import unread_data
 from xtailcal._types import Array
+from xtailcal.inputs.cf._roles import SECONDS, time_unit
 from xtailcal.inputs.cf._units import IDENTITY, Conversion, units_attrs
 
 # Written on variables that we convert, whose dtype no longer tells how they were rounded.
 ROUNDING = "rounding_error"
-_RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range")
+# Also written on those: the factor and offset, by which a file's own codes can still be known.
+CONVERTED = "unit_conversion"
+# Further values that stand for a missing one, which xarray does not know of.
+MISSING = "missing_codes"
+RANGES = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset")
 _EPS32, _EPS64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 _FLOAT_FILL = 9.969209968386869e36
@@ -22,15 +31,18 @@ _FLOAT_FILL = 9.969209968386869e36
 class Storage:
     """Turns stored blocks into plain floats, and compares them as they read.
 
-    A stored value reads as x if it lies within ``relative * |x| + absolute`` of x or, for
-    `single` precision, is the float32 nearest to x.
+    A stored value reads as x if it lies within ``relative * |x| + absolute + grain`` of x or, for
+    `single` precision, is the float32 nearest to x. The `grain` is half the step of a packing that
+    was fitted to the data's range, and so holds no round number exactly.
     """
 
     single: bool = False
     relative: float = 2 * _EPS64
     absolute: float = 0.0
+    grain: float = 0.0
     valid: tuple[float, float] = (-np.inf, np.inf)
     fill: tuple[float, float] = (0.999 * _FLOAT_FILL, 1.001 * _FLOAT_FILL)
+    codes: tuple[tuple[float, float], ...] = ()  # further ranges that mean missing
     convert: Conversion = IDENTITY
 
     @classmethod
@@ -38,7 +50,7 @@ class Storage:
         if array.dtype.kind not in "fiub":
             raise InputError(f"'{array.name}' holds {array.dtype} values: choose numbers.")
         encoding = array.encoding
-        on_disk = np.dtype(encoding.get("dtype", array.dtype))
+        on_disk = _stored_dtype(array)
         single = array.dtype.kind == "f" and array.dtype.itemsize == 4
         packing = [np.asarray(encoding[key]).dtype for key in _PACKING if key in encoding]
         floats = [dtype for dtype in (array.dtype, on_disk, *packing) if dtype.kind == "f"]
@@ -46,21 +58,40 @@ class Storage:
         step, origin = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
         noise = 2 * eps  # of one multiplication and one addition
 
-        relative, absolute = array.attrs.get(ROUNDING, (cls.relative, cls.absolute))
+        relative, absolute, grain = [*array.attrs.get(ROUNDING, (cls.relative, 0.0)), 0.0][:3]
         if packing:
             relative, absolute = relative + noise, absolute + noise * abs(origin)
         elif eps > (_EPS32 if single else _EPS64):  # rounded more coarsely than it is compared
             relative += eps / 2
         stored = cls(single, float(relative), float(absolute))
 
-        low, high = _valid_range(array.attrs, on_disk, step, origin)
-        valid = float(stored.edge(low, -1)), float(stored.edge(high, 1))
-        stored = replace(stored, valid=valid, fill=_default_fill(encoding, on_disk, step, origin))
+        low, high = _valid_range(array, on_disk, step, origin)
+        codes = [float(code) for code in np.ravel(array.attrs.get(MISSING, []))]
+        codes += [code * step + origin for code in codes if packing]
+        if packing and on_disk.kind in "iu" and on_disk.itemsize > 1:
+            grain += 0 if _holds_round_numbers(step, origin) else abs(step) / 2
+        stored = replace(stored, grain=float(grain))
+        stored = replace(
+            stored,
+            valid=(float(stored.edge(low, -1)), float(stored.edge(high, 1))),
+            fill=_default_fill(encoding, on_disk, step, origin),
+            codes=tuple(stored._around(code) for code in codes),
+        )
         if convert == IDENTITY:
             return stored
         relative = stored.relative + noise
         absolute = stored.absolute * convert.factor + relative * abs(convert.offset)
-        return replace(stored, relative=relative, absolute=absolute, convert=convert)
+        grain = stored.grain * convert.factor
+        return replace(stored, relative=relative, absolute=absolute, grain=grain, convert=convert)
+
+    def _around(self, code: float) -> tuple[float, float]:
+        slack = _EPS32 * abs(code)  # it may have been float32 on its way here
+        return float(self.edge(code - slack, -1)), float(self.edge(code + slack, 1))
+
+    @property
+    def slack(self) -> float:
+        """The part of the allowance that does not grow with the value."""
+        return self.absolute + self.grain
 
     def decode(self, block: Array) -> Array:
         """Floats in the target units, NaN where missing. Clean blocks are not copied."""
@@ -69,9 +100,11 @@ class Storage:
         top = block.max(initial=-np.inf)
         if np.isnan(top):  # fmax skips NaN, at half the speed
             top = np.fmax.reduce(block, axis=None, initial=-np.inf)
-        if low > -np.inf or top > high or top >= self.fill[0]:
-            filled = (block >= self.fill[0]) & (block <= self.fill[1])
-            block = np.where(filled | (block < low) | (block > high), np.nan, block)
+        if low > -np.inf or top > high or top >= self.fill[0] or self.codes:
+            missing = (block < low) | (block > high)
+            for first, last in self.fill, *self.codes:
+                missing |= (block >= np.float64(first)) & (block <= np.float64(last))
+            block = np.where(missing, np.nan, block)
         if self.convert != IDENTITY:
             block = block * self.convert.factor + self.convert.offset
         return block
@@ -83,13 +116,15 @@ class Storage:
             self,
             relative=max(self.relative, other.relative) + coarser,
             absolute=self.absolute + other.absolute,
+            # Values of one packing were moved alike.
+            grain=self.grain if self.grain == other.grain else self.grain + other.grain,
         )
 
     def edge(self, x: Any, sign: int) -> Array:
         """The furthest stored value, up (`sign` 1) or down (-1), that still reads as `x`."""
         x = np.asarray(x, dtype=np.float64)
         with np.errstate(all="ignore"):
-            far = x + sign * (self.relative * np.abs(x) + self.absolute)
+            far = x + sign * (self.relative * np.abs(x) + self.slack)
             if self.single:
                 far = (np.maximum if sign > 0 else np.minimum)(far, x.astype(np.float32))
         return np.where(np.isinf(x), x, far)
@@ -101,18 +136,38 @@ class Storage:
     @property
     def attrs(self) -> dict[str, list[float]]:
         """What values derived from this storage carry, to be compared as the originals are."""
-        return {ROUNDING: [self.relative, self.absolute]}
+        return {ROUNDING: [self.relative, self.absolute, *([self.grain] if self.grain else [])]}
 
 
 def unpacked(array: xr.DataArray) -> xr.DataArray:
-    """Apply packing and fill attributes that were left undecoded when the file was opened."""
-    if not {*_PACKING, "_FillValue", "missing_value"} & array.attrs.keys():
+    """Plain numbers, from packing that was left undecoded, pint's quantities or timedeltas."""
+    data = unread_data(array.variable)
+    if hasattr(data, "magnitude") and hasattr(data, "units"):
+        array = array.copy(deep=False, data=data.magnitude).assign_attrs(units=f"{data.units:~}")
+    if array.dtype.kind == "m":
+        return _as_numbers(array)
+    if not {*_PACKING, "_FillValue", "missing_value", "_Unsigned"} & array.attrs.keys():
         return array
     alone = xr.Dataset({"values": array.variable})
-    variable = xr.decode_cf(alone, decode_times=False, decode_timedelta=False)["values"].variable
+    alone["values"].encoding = {k: v for k, v in array.encoding.items() if k not in array.attrs}
+    with warnings.catch_warnings(action="ignore"):  # such as that there are two fill values
+        alone = xr.decode_cf(alone, decode_times=False, decode_timedelta=False)
+    variable = alone["values"].variable
     decoded = xr.DataArray(variable, coords=array.coords, name=array.name)
     decoded.encoding = variable.encoding
     return decoded
+
+
+def _as_numbers(durations: xr.DataArray) -> xr.DataArray:
+    """A variable such as sunshine hours, which xarray took for a timedelta, as its file has it."""
+    units = durations.encoding.get("units")
+    seconds = SECONDS.get(time_unit(xr.Variable((), 0, {"units": units})))
+    if seconds is None:
+        raise InputError(
+            f"'{durations.name}' holds timedelta values in no known unit: divide it by one, "
+            "such as np.timedelta64(1, 'h')."
+        )
+    return (durations / np.timedelta64(seconds, "s")).assign_attrs(durations.attrs, units=units)
 
 
 def decoded(array: xr.DataArray, convert: Conversion, units: str | None) -> xr.DataArray:
@@ -122,15 +177,54 @@ def decoded(array: xr.DataArray, convert: Conversion, units: str | None) -> xr.D
     result = xr.apply_ufunc(
         storage.decode, array, dask="parallelized", output_dtypes=[dtype], keep_attrs=True
     )
-    kept = {key: value for key, value in array.attrs.items() if key not in _RANGE_ATTRS}
+    stale = (*RANGES, "actual_range", MISSING)
+    kept = {key: value for key, value in array.attrs.items() if key not in stale}
+    if convert != IDENTITY:
+        before = Conversion(*kept.get(CONVERTED, IDENTITY))
+        kept[CONVERTED] = [before.factor * convert.factor, convert(before.offset)]
     result.attrs = kept | storage.attrs | units_attrs(units)
     result.encoding = {key: array.encoding[key] for key in ["source"] if key in array.encoding}
     return result
 
 
-def _valid_range(attrs: Any, on_disk: np.dtype, step: float, origin: float) -> list[float]:
-    default = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
-    bounds = [np.asarray(bound) for bound in attrs.get("valid_range", default)]
+def _stored_dtype(array: xr.DataArray) -> np.dtype:
+    dtype = np.dtype(array.encoding.get("dtype", array.dtype))
+    is_unsigned = dtype.kind == "i" and str(array.encoding.get("_Unsigned")).lower() == "true"
+    return np.dtype(f"u{dtype.itemsize}") if is_unsigned else dtype
+
+
+def _holds_round_numbers(step: float, origin: float) -> bool:
+    """Whether a packing was chosen for the data's resolution, as 0.1 is, and not for its range."""
+
+    def is_whole(x: float) -> bool:
+        return abs(x - round(x)) <= _EPS32 * abs(x)
+
+    if not step:
+        return True
+    digits = abs(step) / 10.0 ** (math.floor(math.log10(abs(step))) - 2)  # from 100 to 1000
+    if not origin:
+        return is_whole(digits)  # such as hundredths of an inch, in millimetres
+    # An offset of 273.15 is as deliberate as a multiple of the step.
+    return is_whole(1e5 / digits) and (is_whole(origin / step) or is_whole(100 * origin))
+
+
+def _valid_range(array: xr.DataArray, on_disk: np.dtype, step: float, origin: float) -> list[float]:
+    attrs = array.attrs
+    stated = attrs.get(
+        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+    )
+    try:
+        stated = re.split(r"[,;\s]+", stated.strip(" []()")) if isinstance(stated, str) else stated
+        bounds = [np.asarray(float(x) if isinstance(x, str) else x).reshape(()) for x in stated]
+        low, high = bounds
+    except (ValueError, TypeError):
+        raise InputError(
+            f"Cannot read the valid range '{stated}' of '{array.name}': make that attribute two "
+            "numbers, or delete it."
+        ) from None
+    if on_disk.kind == "u" and "_Unsigned" in array.encoding:
+        # netCDF-3 has no such type, so the range is stored signed too
+        bounds = [x.astype(on_disk) if x.dtype.kind == "i" else x for x in (low, high)]
     # CF states the range in packed numbers; a float range on packed integers is unpacked.
     return sorted(
         float(bound) * step + origin

@@ -8,51 +8,51 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import Data, coord_with, holds_dates, role
-from xtailcal.inputs.cf._units import units_of
+from xtailcal.inputs.cf._roles import (
+    MONTHS,
+    ROLE,
+    SECONDS,
+    Data,
+    coord_with,
+    holds_dates,
+    role,
+    time_unit,
+)
 
-_SECONDS = {
-    name: seconds
-    for seconds, names in {
-        1: "second sec s",
-        60: "minute min",
-        3600: "hour hr h",
-        86400: "day d",
-        5 * 86400: "pentad",
-        7 * 86400: "week",
-    }.items()
-    for name in names.split()
-}
-_MONTHS = {"month": 1, "season": 3, "year": 12}
-
-
-def _unit(lead: xr.DataArray) -> str:
-    text = (units_of(lead.attrs) or "").casefold()
-    return text.removesuffix("s") or text
+# On valid times that stand for a whole "day", "month" or "year", and not for an instant.
+CELL = "xtailcal_cell"
+# Coordinates that say how long before and after its time stamp a value's period starts and ends.
+PERIOD = ("xtailcal_period_start", "xtailcal_period_end")
+_KEY_LENGTHS = {"year": 4, "month": 7, "day": 10, None: 19}
 
 
 def durations(lead: xr.DataArray) -> Array | None:
     """Lead times as timedelta64, or None where their units are no fixed length of time."""
     if lead.dtype.kind == "m":
         return lead.values.astype("m8[us]")
-    if lead.dtype.kind not in "fiu" or _unit(lead) not in _SECONDS:
+    if lead.dtype.kind not in "fiu" or time_unit(lead) not in SECONDS:
         return None
-    seconds = np.round(lead.values.astype(np.float64) * _SECONDS[_unit(lead)])
+    seconds = np.round(lead.values.astype(np.float64) * SECONDS[time_unit(lead)])
     return np.asarray(seconds).astype("m8[s]").astype("m8[us]")
-
-
-def is_timed(lead: xr.DataArray) -> bool:
-    return durations(lead) is not None or _unit(lead) in _MONTHS
 
 
 def valid_times(data: Data, time_is: str | None = None) -> xr.DataArray | None:
     """The time at which each value holds, or None if `data` has no dates."""
-    start, time, valid, lead = (coord_with(data, r) for r in ("start", "time", "valid", "lead"))
-    if valid is None and start is not None:
-        valid = time  # beside a start, a plain time is the valid time
+    start, time, lead = (coord_with(data, kind) for kind in ("start", "time", "lead"))
+    stated = [coord for name, coord in data.coords.items() if role(data, name) == "valid"]
+    stated = sorted(filter(holds_dates, stated), key=lambda coord: CELL not in coord.attrs)
+    # Beside a start, a plain time is the valid time.
+    valid = stated[0] if stated else None if start is None else time
     leads = set() if start is None or lead is None else set(lead.dims)
-    if valid is not None and holds_dates(valid) and leads <= set(valid.dims):
-        return valid.reset_coords(drop=True)
+    if valid is not None and holds_dates(valid):
+        # An axis of valid times holds for every lead. Any other must follow the leads.
+        base = start if start is not None else time
+        follows_base = base is not None and base.ndim and set(base.dims) <= set(valid.dims)
+        is_stale = follows_base and lead is not None and not set(lead.dims) <= set(valid.dims)
+        if valid.dims == (valid.name,) and not follows_base:
+            return valid.reset_coords(drop=True)
+        if leads <= set(valid.dims) and not (is_stale and time_is != "valid"):
+            return valid.reset_coords(drop=True)
     base = start if start is not None else time
     if base is None or not holds_dates(base):
         return None
@@ -64,23 +64,43 @@ def valid_times(data: Data, time_is: str | None = None) -> xr.DataArray | None:
             f"'{base.name}' has the standard name of a valid time, but stands beside the lead time "
             f"'{lead.name}' as a start would: set time_is to 'start' or 'valid'."
         )
-    return _add(base.reset_coords(drop=True), lead.reset_coords(drop=True))
+    return add_lead(base, lead)
 
 
-def _add(start: xr.DataArray, lead: xr.DataArray) -> xr.DataArray:
-    starts, leads = xr.broadcast(start, lead)
+def add_lead(start: xr.DataArray, lead: xr.DataArray) -> xr.DataArray:
+    starts, leads = xr.broadcast(
+        *(xr.DataArray(x.variable.to_base_variable()) for x in (start, lead))
+    )
+    attrs = {}
     if (steps := durations(leads.assign_attrs(lead.attrs))) is not None:
         dates = starts.values + (steps if start.dtype.kind == "M" else steps.astype(object))
-    elif _unit(lead) in _MONTHS and not np.any(lead.values % 1):
+    elif time_unit(lead) in MONTHS and not np.any(lead.values % 1):
         plain = starts.values.astype("M8[us]") if start.dtype.kind == "M" else starts.values
         shift = np.vectorize(_add_months, otypes=[object])
-        dates = shift(plain.astype(object), leads.values * _MONTHS[_unit(lead)]).astype(start.dtype)
+        months = MONTHS[time_unit(lead)]
+        dates = shift(plain.astype(object), leads.values * months).astype(start.dtype)
+        # From the first of a month, a lead in months names a month and not an instant.
+        cell, first = ("year", "-01-01T00") if months == 12 else ("month", "-01T00")
+        if months != 3 and all(first in key for key in date_keys(dates).dropna()):
+            attrs = {CELL: cell}
     else:
         raise InputError(
-            f"Cannot tell how long the lead times '{lead.name}' are: give them a 'units' "
-            "attribute of hours, days or whole months."
+            f"Cannot tell how long the lead times '{lead.name}' are: state their units, such as "
+            f'hours, days or whole months, with units={{"{lead.name}": "UNITS"}}.'
         )
-    return xr.DataArray(dates, dims=starts.dims)
+    return xr.DataArray(dates, dims=starts.dims, attrs=attrs)
+
+
+def with_valid_time(dataset: xr.Dataset, dates: xr.DataArray, cell: str | None) -> xr.Dataset:
+    """`dataset` with a coordinate that states its valid times, each for a whole `cell` if given."""
+    name = "valid_time" if "valid_time" not in dataset.dims else "forecast_valid_time"
+    attrs = {ROLE: "valid"} | ({CELL: cell} if cell else {})
+    return dataset.assign_coords({name: (dates.dims, dates.values, attrs)})
+
+
+def shifted(dates: xr.Variable, offsets: xr.Variable) -> xr.Variable:
+    """`dates` of any calendar, later by the timedelta64 `offsets`."""
+    return add_lead(xr.DataArray(dates), xr.DataArray(offsets)).variable
 
 
 def _add_months(date: Any, months: int) -> Any:
@@ -93,10 +113,11 @@ def _add_months(date: Any, months: int) -> Any:
         ) from None
 
 
-def date_keys(dates: Array) -> pd.Index:
-    """Dates as text, to the second, so that datetime64 and any cftime calendar compare."""
-    dates = np.ravel(dates)
+def date_keys(dates: Array, cell: str | None = None) -> pd.Index:
+    """Dates as text, to the second or the `cell`, so that datetime64 and any calendar compare."""
+    dates, length = np.ravel(dates), _KEY_LENGTHS[cell]
     if dates.dtype.kind == "M":
         text = np.datetime_as_string(pd.DatetimeIndex(dates).round("s").values, unit="s")
-        return pd.Index(np.where(np.isnat(dates), None, text.astype(object)), dtype=object)
-    return pd.Index([None if pd.isna(d) else d.isoformat()[:19] for d in dates], dtype=object)
+        text = text.astype(f"U{length}").astype(object)
+        return pd.Index(np.where(np.isnat(dates), None, text), dtype=object)
+    return pd.Index([None if pd.isna(d) else d.isoformat()[:length] for d in dates], dtype=object)

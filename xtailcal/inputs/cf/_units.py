@@ -31,16 +31,29 @@ class Conversion(NamedTuple):
 
 
 IDENTITY = Conversion()
+_DIFFERENCE = "temperature: difference"
+
+
+class _DifferenceUnits(str):
+    """The units of an anomaly, which convert without an offset: 1 K is then 1 degC."""
+
 
 # Spellings in weather files that pint does not know, or takes for something else.
 _SPELLINGS = {
-    r"(deg(rees?)?[ _]?|°)?c(elsius)?": "degC",
-    r"(deg(rees?)?[ _]?|°)?f(ahrenheit)?": "degF",
-    r"(deg(rees?)?[ _]?)?k(elvin)?": "K",
+    r"(deg(rees?)?[ _]?|°)?c(elsius(_scale)?|entigrade)?|\N{DEGREE CELSIUS}": "degC",
+    r"(deg(rees?)?[ _]?|°)?f(ahrenheit(_scale)?)?|\N{DEGREE FAHRENHEIT}": "degF",
+    r"(deg(rees?)?[ _]?)?k(elvin(s|_scale)?)?": "K",
     r"m of water( equivalent)?|gpm": "m",
     r"kg[ .]m(\*\*|\^)?-2|kg/m(\*\*|\^)?2": "mm",
     r"unitless|none|-|\(0 ?- ?1\)|1": "dimensionless",
     r"kts?": "knot",
+    r"mb|hpa": "hPa",
+    r"mm": "mm",
+    r"cfs|cusecs?": "ft**3/s",
+    r"kcfs": "kilocfs",
+    r"cms|cumecs?": "m**3/s",
+    r"ppmv": "ppm",
+    r"ppbv?": "ppb",
 }
 # Loading pint takes longer than a small job, so depths of rain are converted without it.
 _MILLIMETRES = {"m": 1000.0, "cm": 10.0, "mm": 1.0}
@@ -50,11 +63,33 @@ _QUANTITY = re.compile(
 
 
 def units_of(attrs: Mapping[Any, Any]) -> str | None:
-    return str(attrs.get("units", "")).strip() or None
+    units = str(attrs.get("units", "")).strip()
+    is_anomaly = str(attrs.get("standard_name")).endswith("_anomaly")
+    if units and (is_anomaly or attrs.get("units_metadata") == _DIFFERENCE):
+        return _DifferenceUnits(units)
+    return units or None
 
 
 def units_attrs(units: str | None) -> dict[str, Any]:
-    return {"units": units} if units else {}
+    if isinstance(units, _DifferenceUnits) and _respell(units) in ("K", "degC", "degF"):
+        return {"units": str(units), "units_metadata": _DIFFERENCE}
+    return {"units": str(units)} if units else {}
+
+
+def is_difference(units: str | None) -> bool:
+    return isinstance(units, _DifferenceUnits)
+
+
+def is_dimensionless(units: str | None) -> bool:
+    return units is not None and _respell(units) == "dimensionless"
+
+
+def converts(source: str | None, target: str | None) -> bool:
+    try:
+        conversion(source, target, "")
+    except InputError:
+        return False
+    return True
 
 
 def conversion(source: str | None, target: str | None, what: str) -> Conversion:
@@ -67,12 +102,13 @@ def conversion(source: str | None, target: str | None, what: str) -> Conversion:
     if old in _MILLIMETRES and new in _MILLIMETRES:
         return Conversion(_MILLIMETRES[old] / _MILLIMETRES[new])
     try:
-        return _ask_pint(old, new)
+        convert = _ask_pint(old, new)
     except Exception as error:  # pint's parser raises errors of many kinds
         raise InputError(
             f"Cannot convert {what} from units '{source}' to '{target}': "
             "correct the units, or convert the values yourself."
         ) from error
+    return convert.of_differences if is_difference(source) or is_difference(target) else convert
 
 
 def split_quantity(value: object, what: str) -> tuple[float, str | None]:
@@ -94,7 +130,8 @@ def to_number(value: object, units: str | None, what: str, *, difference: bool =
     if given is not None and units is None:
         raise InputError(
             f"The data state no units, so {what} '{value}' cannot be converted: "
-            "give a bare number, or set the observations' 'units' attribute."
+            "give a bare number, or state them with "
+            'units={"obs": "UNITS"}.'
         )
     convert = conversion(given, units, f"{what} '{value}'")
     return (convert.of_differences if difference else convert)(number)
@@ -105,6 +142,8 @@ def _respell(units: str) -> str:
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, units, re.I):
             return name
+    # Symbols keep their case, as Mm is not mm. Names do not, as in "Inches".
+    units = re.sub(r"\b([A-Z][a-z]{3,}|[A-Z]{4,})\b", lambda name: name[0].lower(), str(units))
     return re.sub(r"(?<=[A-Za-z])(?=-?\d)", "**", units)  # CF's "m s-1"
 
 
@@ -112,7 +151,10 @@ def _respell(units: str) -> str:
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    registry.define("cfs = foot ** 3 / second")
+    registry.define("ppb = 1e-9")
+    return registry
 
 
 @functools.cache
@@ -123,10 +165,11 @@ def _ask_pint(source: str, target: str) -> Conversion:
         # A long step keeps the offset from costing the factor its last digits.
         factor = (quantity(1e9, source).m_as(target) - offset) / 1e9
     else:
+        # Only for an amount of water on the ground, or its rate, is a mass a depth.
         water, one = quantity(1000.0, "kg/m**3"), quantity(1.0, source)
-        depth = one / water
-        offset, factor = (
-            0.0,
-            (depth if depth.is_compatible_with(target) else one * water).m_as(target),
-        )
+        is_mass = "[mass]" in one.dimensionality
+        depth = one / water if is_mass else one
+        if not (depth.check("[length]") or depth.check("[length] / [time]")):
+            raise ValueError(f"{source} is no amount of water")
+        offset, factor = 0.0, (depth if is_mass else one * water).m_as(target)
     return Conversion(float(f"{factor:.15g}"), float(f"{offset:.15g}"))

@@ -4,8 +4,11 @@ import math
 from collections.abc import Collection, Hashable
 from typing import TypeVar
 
+import numpy as np
 import xarray as xr
 
+from xtailcal._errors import InputError
+from xtailcal._private import file_array, in_memory
 from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -18,13 +21,14 @@ _OVERSIZE = 8
 
 def on_disk(array: xr.DataArray) -> bool:
     """Whether `array` was opened without dask and is yet to be read."""
-    return not array.variable._in_memory and array.chunks is None
+    return not in_memory(array.variable) and array.chunks is None
 
 
 def choose_chunks(
     array: xr.DataArray, whole: Collection[Hashable] = (), target: int | None = None
 ) -> dict[Hashable, int]:
     """Chunks of about `target` bytes that keep members together and follow the file's own."""
+    require_classic_dask()
     whole = {*whole, *dims_with(array, *DISTRIBUTIONS)}
     target = target or CHUNK_BYTES
     stored = array.encoding.get("preferred_chunks", {})
@@ -53,20 +57,19 @@ def recut(array: xr.DataArray) -> xr.DataArray:
     """
     if array.chunks is None:
         return array
+    require_classic_dask()
     data, merged = array.data, dims_with(array, *DISTRIBUTIONS)
     sizes = (
         array.sizes[d] if d in merged else max(c) for d, c in array.variable.chunksizes.items()
     )
-    layers, key = data.dask.layers, f"original-{data.name}"
     is_large = array.dtype.itemsize * math.prod(sizes) > _OVERSIZE * CHUNK_BYTES
-    if not is_large or key not in layers or not data.name.startswith("open_dataset"):
+    if not is_large or (stored := file_array(data)) is None:
         return array
     import dask.array
 
     chunks = tuple(choose_chunks(array).values())
-    smaller = dask.array.from_array(
-        layers[key][key], chunks, name=f"recut-{data.name}", meta=data._meta
-    )
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    smaller = dask.array.from_array(stored, chunks, name=f"recut-{data.name}", meta=meta)
     return array.copy(deep=False, data=smaller)
 
 
@@ -89,3 +92,32 @@ def read_labels(labels: xr.DataArray) -> xr.DataArray:
 def with_coords_read(data: Labelled) -> Labelled:
     lazy = {name: coord for name, coord in data.coords.items() if coord.chunks is not None}
     return data.assign_coords({name: read_labels(coord).variable for name, coord in lazy.items()})
+
+
+def chunked(dataset: xr.Dataset, share: int = 1) -> xr.Dataset:
+    """`dataset` with each variable that is not yet in dask cut as its largest one would be.
+
+    The chunks are smaller by `share`, for a file that holds only that share of the members.
+    """
+    plain = {name: array for name, array in dataset.data_vars.items() if array.chunks is None}
+    if not plain:
+        return dataset
+    largest = choose_chunks(
+        max(plain.values(), key=lambda array: array.nbytes), target=CHUNK_BYTES // share
+    )
+    cut = {}
+    for name, array in plain.items():
+        own = choose_chunks(array)
+        cut[name] = array.chunk({dim: largest.get(dim, own[dim]) for dim in own}).variable
+    return dataset.assign(cut)
+
+
+def require_classic_dask() -> None:
+    """dask's opt-in query planning lacks most operations, even those of xarray's own mean."""
+    import dask
+
+    if dask.config.get("array.query-planning", False):
+        raise InputError(
+            "dask's array.query-planning is on, and cannot run this yet: turn it off before dask "
+            "is imported, as with DASK_ARRAY__QUERY_PLANNING=False."
+        )

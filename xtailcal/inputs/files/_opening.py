@@ -1,18 +1,16 @@
-"""Opening netCDF files, zarr stores and globs of them, with damage caught up front."""
+"""Opening netCDF files and zarr stores, with damage caught up front."""
 
-import functools
 import glob
 import os
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable
 from pathlib import Path
 
 import xarray as xr
 
-from xtailcal._errors import InputError
-from xtailcal.inputs.cf._roles import TIMES, coord_with, dims_with, role
+from xtailcal._errors import InputError, listing
 from xtailcal.inputs.cf._storage import unpacked
-from xtailcal.inputs.files._chunks import CHUNK_BYTES, choose_chunks, recut
+from xtailcal.inputs.files._chunks import recut
 
 
 def expand(pattern: str | os.PathLike[str]) -> list[Path]:
@@ -24,56 +22,56 @@ def expand(pattern: str | os.PathLike[str]) -> list[Path]:
     return [Path(path) for path in paths]
 
 
-def open_files(pattern: str | os.PathLike[str]) -> xr.Dataset:
-    """One dataset from a path or a glob. No forecast or observation values are read."""
-    parts = [_open(path) for path in expand(pattern)]
-    if len(parts) == 1:
-        return parts[0]
-    members = [coord_with(part, "member") for part in parts]
-    share = len({coord.values.tobytes() for coord in members if coord is not None}) or 1
+def open_file(
+    path: Path, group: str | None, mend: Callable[[xr.Dataset], xr.Dataset]
+) -> xr.Dataset:
+    """One file, with no values read. `mend` sees its attributes before they are decoded."""
+    options = {"engine": "zarr" if path.is_dir() else "netcdf4", "decode_cf": False}
     try:
-        combined = xr.combine_by_coords(
-            _with_dims_to_join([chunked(part, share) for part in parts]),
-            data_vars="minimal",
-            coords="minimal",
-            compat="override",
-            join="exact",
-            combine_attrs="override",
-        )
-        _require_consistent(parts, combined)
-    except ValueError as error:
+        require_whole(path)
+        with warnings.catch_warnings(action="ignore"):  # remarks on metadata, for other readers
+            owner: xr.Dataset | xr.DataTree = xr.open_dataset(path, **options)  # type: ignore[arg-type]
+            if group is not None or not any(v.ndim for v in owner.data_vars.values()):
+                owner.close()
+                owner = xr.open_datatree(path, **options)  # type: ignore[arg-type]
+            dataset = xr.decode_cf(mend(in_group(owner, group, f"'{path}'")))
+    except InputError:
+        raise
+    except (OSError, ValueError, ImportError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or str(error).splitlines()[0].rstrip(".")
+        kind = "a zarr store (which needs xtailcal[zarr])" if path.is_dir() else "netCDF"
         raise InputError(
-            f"The files '{pattern}' do not join into one archive ({str(error).rstrip('.')}): "
-            "narrow the pattern, or combine them with xarray first."
+            f"Cannot read '{path}' as {kind} ({cause}): check that it is whole and of that format."
         ) from error
-    assert isinstance(combined, xr.Dataset)
-    for variable in combined.data_vars.values():
-        variable.encoding["source"] = str(pattern)
-    combined.set_close(functools.partial(_close_all, parts))
-    return combined
+    for variable in dataset.data_vars.values():
+        variable.encoding.setdefault("source", str(path))
+    dataset.set_close(owner.close)
+    return dataset
 
 
-def _close_all(parts: list[xr.Dataset]) -> None:
-    for part in parts:
-        part.close()
+def in_group(tree: xr.Dataset | xr.DataTree, group: str | None, what: str) -> xr.Dataset:
+    """The group that is named, or else the one that holds variables."""
+    if isinstance(tree, xr.Dataset) or not tree.children:
+        # A group for both sides is meant for the one that has groups.
+        return tree if isinstance(tree, xr.Dataset) else tree.to_dataset()
+    filled = {
+        node.relative_to(tree): node
+        for node in tree.subtree
+        if any(variable.ndim for variable in node.data_vars.values())
+    }
+    if group is None and filled and ("." in filled or len(filled) == 1):
+        return next(iter(filled.values())).to_dataset()
+    if group is None or (name := group.strip("/") or ".") not in filled:
+        problem = "keeps its variables in groups" if group is None else f"has no group '{group}'"
+        raise InputError(f'{what} {problem}: choose from {listing(filled)} with group="GROUP".')
+    return filled[name].to_dataset()
 
 
-def chunked(dataset: xr.Dataset, share: int = 1) -> xr.Dataset:
-    """`dataset` with each variable that is not yet in dask cut as its largest one would be.
-
-    The chunks are smaller by `share`, for a file that holds only that share of the members.
-    """
-    plain = {name: array for name, array in dataset.data_vars.items() if array.chunks is None}
-    if not plain:
-        return dataset
-    largest = choose_chunks(
-        max(plain.values(), key=lambda array: array.nbytes), target=CHUNK_BYTES // share
-    )
-    cut = {}
-    for name, array in plain.items():
-        own = choose_chunks(array)
-        cut[name] = array.chunk({dim: largest.get(dim, own[dim]) for dim in own}).variable
-    return dataset.assign(cut)
+def checked(array: xr.DataArray) -> xr.DataArray:
+    """A variable with its packing undone and in chunks that fit, from a file that is whole."""
+    if "source" in array.encoding:
+        require_whole(array.encoding["source"])
+    return unpacked(recut(array))
 
 
 def require_whole(path: str | os.PathLike[str]) -> None:
@@ -98,65 +96,3 @@ def require_whole(path: str | os.PathLike[str]) -> None:
         whole = False
     if not whole:
         raise InputError(f"'{path}' is truncated: download or write it again.")
-
-
-def _open(path: Path) -> xr.Dataset:
-    try:
-        require_whole(path)
-        with warnings.catch_warnings(action="ignore"):  # remarks on metadata, for other readers
-            dataset = xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4")
-    except InputError:
-        raise
-    except (OSError, ValueError, ImportError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or str(error).splitlines()[0].rstrip(".")
-        kind = "a zarr store (which needs xtailcal[zarr])" if path.is_dir() else "netCDF"
-        raise InputError(
-            f"Cannot read '{path}' as {kind} ({cause}): check that it is whole and of that format."
-        ) from error
-    for variable in dataset.data_vars.values():
-        variable.encoding.setdefault("source", str(path))
-    return dataset
-
-
-def _with_dims_to_join(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Files of one start, lead, member or station hold it as a scalar; make it a dimension."""
-    first = parts[0]
-    varying: list[Hashable] = [
-        name
-        for name, coord in first.coords.items()
-        if coord.ndim == 0
-        and any(not coord.variable.equals(part.variables.get(str(name))) for part in parts)
-    ]
-    dims = [name for name in varying if role(first, name) in ("start", "lead", "member", "station")]
-    if not dims_with(first, *TIMES) and not any(role(first, name) == "start" for name in dims):
-        time = coord_with(first, "time")
-        if time is not None and time.name in varying and coord_with(first, "start") is None:
-            dims.append(time.name)
-    dims = dims or varying[:1]
-    if not dims:
-        return parts
-    # Valid times follow from start and lead. Other scalars that vary go with the new dimension.
-    stale = [name for name in first.coords if role(first, name) in ("valid", "time")]
-    stale = [name for name in stale if name not in dims and name not in first.dims]
-    along = [name for name in varying if name not in dims and name not in stale]
-    return [
-        part.drop_vars(stale).reset_coords(along).expand_dims(dims).set_coords(along)
-        for part in parts
-    ]
-
-
-def _require_consistent(parts: list[xr.Dataset], combined: xr.Dataset | xr.DataArray) -> None:
-    """Joining keeps the first file's attributes, and the first of two files that overlap."""
-    for name, array in combined.data_vars.items():
-        pieces = [part[name] for part in parts if name in part]
-        if len({str(piece.attrs.get("units")) for piece in pieces}) > 1:
-            raise ValueError(f"'{name}' is not in the same units in all of them")
-        if dims_with(array, *TIMES) and sum(piece.size for piece in pieces) != array.size:
-            raise ValueError(f"more than one of them holds the same cases of '{name}'")
-
-
-def checked(array: xr.DataArray) -> xr.DataArray:
-    """A variable with its packing undone and in chunks that fit, from a file that is whole."""
-    if "source" in array.encoding:
-        require_whole(array.encoding["source"])
-    return unpacked(recut(array))

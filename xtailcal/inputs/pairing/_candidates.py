@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with, find_name
+from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with, find_name, require_name
 
 _OBS_NAMES = ("obs", "observation", "observations", "observed", "truth")
 
@@ -13,11 +13,11 @@ _OBS_NAMES = ("obs", "observation", "observations", "observed", "truth")
 def measured(dataset: xr.Dataset) -> list[Hashable]:
     """The variables that could be weather: not bounds, map projections, text or dates."""
     variables = dataset.variables
-    bounds = {variable.attrs.get("bounds") for variable in variables.values()}
-    return [
-        name
-        for name in dataset.data_vars
-        if name not in bounds and variables[name].ndim and variables[name].dtype.kind in "fiu"
+    bounds = {str(variable.attrs.get("bounds")) for variable in variables.values()}
+    names = [name for name in dataset.data_vars if name not in bounds and variables[name].ndim]
+    # xarray may have decoded a variable in hours or days as a timedelta.
+    return [name for name in names if variables[name].dtype.kind in "fiu"] or [
+        name for name in names if variables[name].dtype.kind == "m"
     ]
 
 
@@ -25,13 +25,17 @@ def forecast_candidates(dataset: xr.Dataset) -> list[Hashable]:
     names = measured(dataset)
     if (named := find_name("forecast", names)) is not None:
         return [named]
-    names = [name for name in names if str(name).casefold() not in _OBS_NAMES]
+    names = [name for name in names if str(name).casefold() not in (*_OBS_NAMES, "pdf")]
     # Members say more than the quantiles or probabilities that a file derives from them.
     ensembles = [name for name in names if dims_with(dataset[name], "member")]
+    ensembles = [name for name in ensembles if not dims_with(dataset[name], "threshold")]
     return ensembles or [name for name in names if dims_with(dataset[name], *DISTRIBUTIONS)]
 
 
 def obs_candidates(dataset: xr.Dataset, taken: set[Hashable]) -> list[Hashable]:
+    """The one rule for the observations: ``obs``, a name like it, or else what could be them."""
+    if "obs" in dataset.data_vars:
+        return ["obs"]
     names = [name for name in measured(dataset) if name not in taken]
     if named := [name for name in names if str(name).casefold() in _OBS_NAMES]:
         return named
@@ -53,9 +57,65 @@ def the_one(candidates: list[Hashable], dataset: xr.Dataset, what: str, argument
     if not candidates and what == "forecast":
         raise InputError(
             f"Found no member dimension among {listing(dataset.dims)}: name it with member_dim, "
+            'or with roles={"DIM": "member"}, '
             f"or say which of {listing(dataset.data_vars)} make the forecast."
         )
     raise InputError(
         f"Cannot tell which variable is the {what}: set {argument} to one of "
         f"{listing(candidates or dataset.data_vars)}."
     )
+
+
+def choose_variables(
+    forecasts: xr.Dataset,
+    observations: xr.Dataset,
+    names: tuple[str | None, str | None],
+    optional: bool,
+) -> tuple[Hashable | None, Hashable]:
+    """The forecast variable, if one is needed or evident, and the observed variable."""
+    main, observed = names
+    ours = forecast_candidates(forecasts)
+    if not ours and not optional and len(measured(forecasts)) == 1:
+        ours = measured(forecasts)
+    theirs = obs_candidates(observations, set())
+    if not theirs and len(observations.data_vars) == 1:  # such as a single value
+        theirs = list(observations.data_vars)
+    if observed is not None:
+        theirs = [require_name(observed, observations.data_vars, "observed variable")]
+    if main is not None and find_name(main, forecasts.data_vars) is None and main == observed:
+        # Probabilities carry the variable's name inside their own; parameters may not at all.
+        ours = [name for name in ours if f"_of_{main}_".casefold() in str(name).casefold()]
+        main = None if ours or optional else main
+    if main is not None:
+        ours = [require_name(main, forecasts.data_vars, "forecast variable")]
+
+    offered = theirs if observed is not None else measured(observations)
+    twins = [
+        (one, other)
+        for one in ours
+        for other in offered
+        if _same_quantity(forecasts[one], observations[other])
+    ]
+    if named_alike := [twin for twin in twins if find_name(twin[0], [twin[1]]) is not None]:
+        twins = named_alike
+    if len(twins) == 1:
+        return twins[0]
+    if twins:
+        ours = list(dict.fromkeys(one for one, _ in twins))
+    if optional and len(ours) != 1:
+        return None, the_one(theirs, observations, "observation", "variable")
+    return (
+        the_one(ours, forecasts, "forecast", "variable"),
+        the_one(theirs, observations, "observation", "variable"),
+    )
+
+
+def _same_quantity(forecast: xr.DataArray, obs: xr.DataArray) -> bool:
+    if any(obs.sizes[dim] > 1 for dim in dims_with(obs, *DISTRIBUTIONS)):
+        return False
+    if find_name(forecast.name, [obs.name]) is not None:
+        return True
+    # Probabilities state their quantity on the threshold coordinate.
+    described = next((forecast[dim] for dim in dims_with(forecast, "threshold")), forecast)
+    standard = described.attrs.get("standard_name")
+    return standard is not None and standard in (obs.attrs.get("standard_name"), obs.name)

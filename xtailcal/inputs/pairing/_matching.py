@@ -1,6 +1,7 @@
-"""Bringing observations onto the forecasts' cases, by label and by valid time."""
+"""Finding each forecast's observation, by label and by valid time. No values are read."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
+from xtailcal.inputs._findings import Findings
 from xtailcal.inputs.cf import _labels
 from xtailcal.inputs.cf._roles import (
     DISTRIBUTIONS,
@@ -17,15 +19,11 @@ from xtailcal.inputs.cf._roles import (
     coord_with,
     dims_with,
     find_name,
+    holds_durations,
     role,
 )
-from xtailcal.inputs.cf._storage import decoded
-from xtailcal.inputs.cf._times import valid_times
-from xtailcal.inputs.cf._units import IDENTITY
-from xtailcal.inputs.files._chunks import choose_chunks, on_disk, streamed, with_coords_read
-
-# The observations' time axis, while the forecasts may use its name for their starts.
-_AXIS = "__observed_time__"
+from xtailcal.inputs.cf._times import CELL, PERIOD, date_keys, shifted, valid_times
+from xtailcal.inputs.pairing._entries import Axis, match_entries
 
 
 class Dropped(NamedTuple):
@@ -36,203 +34,277 @@ class Dropped(NamedTuple):
     forecasts: bool = True  # whether forecasts went unjudged, or merely observations unused
 
 
-class Matched(NamedTuple):
+@dataclass
+class Match:
+    """The forecasts that have observations, and where those lie."""
+
     forecast: xr.Dataset
-    obs: xr.DataArray
-    dropped: list[Dropped]
+    # For each of the observations' dimensions, positions that run along the forecasts' ones.
+    positions: dict[Hashable, xr.Variable] = field(default_factory=dict)
+    # With observations found by valid time: those times, and which of them have one.
+    valid: xr.Variable | None = None
+    present: xr.Variable | bool = True
+    evidence: dict[Hashable, str] = field(default_factory=dict)
+    dropped: list[Dropped] = field(default_factory=list)
+
+    def keep(self, dim: Hashable, shared: Array) -> None:
+        """Drop the forecasts' entries along `dim` that are not `shared`."""
+        self.report(self.forecast, dim, ~shared, "forecasts")
+        kept = {dim: _labels.as_slice(np.flatnonzero(shared))}
+        self.forecast = self.forecast.isel(kept)
+        self.positions = {
+            name: found.isel(kept, missing_dims="ignore") for name, found in self.positions.items()
+        }
+
+    def report(self, data: Data, dim: Hashable, lost: Array, side: str) -> None:
+        if not lost.any():
+            return
+        labels = _labels.labels_of(data, dim)
+        which = f": {_labels.examples(labels[lost])}" if labels is not None else ""
+        message = f"Dropped {lost.sum()} of {lost.size} labels of '{dim}' that only the {side} have"
+        self.dropped.append(Dropped(dim, f"{message}{which}.", side == "forecasts"))
 
 
-def match_cases(forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None) -> Matched:
-    """Both sides on the cases that they share, under the forecasts' names and in their order."""
-    if on_disk(obs) and any(array.chunks is not None for array in forecast.values()):
-        obs = obs.chunk(choose_chunks(obs))  # or they might be read, and travel inside the graph
-    forecast, obs = with_coords_read(forecast), with_coords_read(obs)
-    forecast = forecast.squeeze([d for d in _singletons(forecast) if role(forecast, d) is None])
-    obs = obs.squeeze([d for d in _singletons(obs) if role(obs, d) in (None, *DISTRIBUTIONS)])
-    by_valid_time = not dims_with(obs, "lead") and len(dims_with(obs, *TIMES)) == 1
-    if by_valid_time and valid_times(forecast, time_is) is not None:
-        axis = dims_with(obs, *TIMES)[0]
-        says_valid = obs[axis].attrs.get("standard_name") == "time"
-        offered = valid_times(obs, "valid" if says_valid else None)
-        if offered is not None and offered.dims == (axis,):
-            along = [
-                name
-                for name, coord in obs.coords.items()
-                if axis in coord.dims or (not coord.dims and role(obs, name) in (*TIMES, "lead"))
-            ]
-            obs = obs.drop_vars(along).rename({axis: _AXIS})
-            forecast, obs, dropped = _by_label(forecast, obs, skip=(*TIMES, "lead"))
-            wanted = valid_times(forecast, time_is)
-            assert wanted is not None
-            _require_known_leads(forecast, obs, wanted)
-            return _by_valid_time(Matched(forecast, obs, dropped), wanted, offered.rename(axis))
-    return _by_label(forecast, obs, skip=())
-
-
-def _singletons(data: Data) -> list[Hashable]:
-    return [dim for dim, size in data.sizes.items() if size == 1]
+def match_cases(
+    forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None, findings: Findings
+) -> Match:
+    match = Match(forecast)
+    offered = _observed_times(forecast, obs, time_is)
+    skipped = () if offered is None else (*TIMES, "lead")
+    for dim in obs.dims:
+        if offered is None or dim not in offered.dims:
+            _match_dim(match, obs, dim, findings)
+    # A station, level or lead that only the observations have selected is still matched.
+    for dim in match.forecast.dims:
+        if role(forecast, dim) not in (*DISTRIBUTIONS, *skipped) and dim not in match.evidence:
+            other = _counterpart(forecast, dim, obs)
+            if other is not None and other not in obs.dims:
+                _match_dim(match, obs, other, findings, dim)
+    if offered is not None:
+        _match_valid_times(match, obs, offered, time_is, findings)
+    return match
 
 
 def _counterpart(data: Data, name: Hashable, other: Data) -> Hashable | None:
     """The dimension, or else scalar coordinate, of `other` that stands for `name` in `data`."""
-    kind = role(data, name)
+    kind = _role_or_station(data, name)
     kinds = TIMES if kind in TIMES else (kind,)
     scalars = [key for key, coord in other.coords.items() if coord.ndim == 0]
     for names in list(other.dims), scalars:
         if (found := find_name(name, names)) is not None:
             return found
-        if kind and (alike := [key for key in names if role(other, key) in kinds]):
-            return alike[0]
+        alike = [key for key in names if _role_or_station(other, key) in kinds]
+        if kind not in (None, "other") and alike:
+            return min(alike, key=lambda key: key == "spot_index")
     return None
 
 
-def _by_label(forecast: xr.Dataset, obs: xr.DataArray, skip: tuple[str, ...]) -> Matched:
-    # A station or lead that one side has selected is still matched against the other's.
-    station = coord_with(forecast, "station")
-    for name in [*forecast.dims, *([] if station is None or station.ndim else [station.name])]:
-        if role(forecast, name) not in (*DISTRIBUTIONS, *skip):
-            other = _counterpart(forecast, name, obs)
-            if other is not None and other not in obs.dims:
-                obs = streamed(obs).expand_dims(other)
+def _role_or_station(data: Data, name: Hashable) -> str | None:
+    """A dimension of any name holds stations if ids or positions run along it."""
+    if (kind := role(data, name)) is not None or name not in data.dims:
+        return kind
+    along = {role(data, key) for key, coord in data.coords.items() if coord.dims == (name,)}
+    return "station" if along & {"station", "latitude"} else None
 
-    dropped: list[Dropped] = []
-    for dim in [dim for dim in obs.dims if dim != _AXIS]:
-        name = _counterpart(obs, dim, forecast)
-        if name is None and obs.sizes[dim] == 1:
-            obs = obs.squeeze(dim)
-            continue
-        if name is None or role(forecast, name) in DISTRIBUTIONS:
-            raise InputError(
-                f"The observations' dimension '{dim}' matches none of the forecasts' cases "
-                f"({listing(forecast.dims)}): rename it, or select one of its values."
-            )
-        _require_same_kind_of_time(forecast, name, obs, dim)
-        found = _positions(forecast, name, obs, dim)
-        shared = found >= 0
-        dropped += _report(forecast, name, ~shared, "forecasts")
-        if name in forecast.dims and role(forecast, name) in ("station", None):
-            dropped += _report(obs, dim, ~np.isin(np.arange(obs.sizes[dim]), found), "observations")
-        obs = obs.drop_vars([dim, name], errors="ignore")
-        if name in forecast.dims:
-            forecast = forecast.isel({name: _labels.as_slice(np.flatnonzero(shared))})
-            obs = obs.isel({dim: _labels.as_slice(found[shared])})
-            obs = obs.rename({dim: name}) if dim != name else obs
-        else:
-            obs = obs.isel({dim: int(found[0])})
 
-    for dim in dims_with(forecast, *PLACES, *(r for r in (*TIMES, "lead") if r not in skip)):
-        if dim not in obs.dims and forecast.sizes[dim] > 1:
-            raise InputError(
-                f"The observations have nothing to match the forecasts' dimension '{dim}': "
-                "give them that dimension, and dates that xarray can decode."
-            )
-    return Matched(forecast, obs, dropped)
+def _match_dim(
+    match: Match, obs: xr.DataArray, dim: Hashable, findings: Findings, name: Hashable | None = None
+) -> None:
+    forecast = match.forecast
+    name = name or _counterpart(obs, dim, forecast)
+    is_distribution = name is not None and role(forecast, name) in DISTRIBUTIONS
+    if (name is None or is_distribution) and obs.sizes[dim] == 1:
+        match.positions[dim] = xr.Variable((), 0)
+        return
+    if name is None or is_distribution or name in match.evidence:
+        raise _unmatched(forecast, obs, dim)
+    _require_same_kind_of_time(forecast, name, obs, dim)
+    found, by = match_entries(Axis(forecast, name), Axis(obs, dim), findings)
+    match.evidence[name] = f"'{dim}', by {by}"
+    if name not in forecast.dims:
+        match.positions[dim] = xr.Variable((), found[0])
+        return
+    if dim in obs.dims:
+        match.positions[dim] = xr.Variable(name, found)
+    match.keep(name, found >= 0)
+    if dim in obs.dims and role(forecast, name) in ("station", None):
+        match.report(obs, dim, ~np.isin(np.arange(obs.sizes[dim]), found), "observations")
+
+
+def _unmatched(forecast: xr.Dataset, obs: xr.DataArray, dim: Hashable) -> InputError:
+    kind = _role_or_station(obs, dim)
+    if kind == "station" and len(dims_with(forecast, *PLACES)) == 2:
+        return InputError(
+            f"The forecasts lie on a grid and the observations at the places '{dim}': "
+            "interpolate the forecasts to those first."
+        )
+    return InputError(
+        f"The observations' dimension '{dim}' matches none of the forecasts' cases "
+        f"({listing(forecast.dims)}): select one of its values or, if one of those is the same "
+        'under another name, give both the same role, as in roles={"DIM": "station"}.'
+    )
 
 
 def _require_same_kind_of_time(
     forecast: xr.Dataset, name: Hashable, obs: xr.DataArray, dim: Hashable
 ) -> None:
-    def is_valid_time(data: Data, key: Hashable) -> bool:
-        kind = role(data, key)
-        return kind == "valid" or (kind == "time" and coord_with(data, "start") is not None)
-
-    if dims_with(obs, "lead") and is_valid_time(forecast, name) != is_valid_time(obs, dim):
+    if dims_with(obs, "lead") and _is_valid_time(forecast, name) != _is_valid_time(obs, dim):
         raise InputError(
             f"One of the forecasts' '{name}' and the observations' '{dim}' is a start and the "
             "other a valid time: put the observations on one axis of valid times."
         )
 
 
-def _positions(forecast: xr.Dataset, name: Hashable, obs: xr.DataArray, dim: Hashable) -> Array:
-    wanted, offered = _labels.labels_of(forecast, name), _labels.labels_of(obs, dim)
-    if wanted is not None and offered is not None:
-        return _labels.match(wanted, offered, role(forecast, name))
-    same = forecast.sizes.get(name) == obs.sizes[dim]
-    for kind in "latitude", "longitude":
-        ours, theirs = coord_with(forecast, kind), coord_with(obs, kind)
-        if not same or ours is None or theirs is None or name not in ours.dims:
-            continue
-        if dim in theirs.dims and sorted(ours.shape) == sorted(theirs.shape):
-            order = ours.dims if set(ours.dims) == set(theirs.dims) else theirs.dims
-            apart = (ours.values - theirs.transpose(*order).values + 180) % 360 - 180
-            same = not np.any(np.abs(apart) > 1e-4)
-    if not same:
-        raise InputError(
-            f"'{name}' has no labels to match by, and its size or its places differ between "
-            "forecasts and observations: give both a coordinate, or put them on one grid."
-        )
-    return np.arange(obs.sizes[dim])
+def _is_valid_time(data: Data, name: Hashable) -> bool:
+    kind = role(data, name)
+    return kind == "valid" or (kind == "time" and coord_with(data, "start") is not None)
 
 
-def _report(data: Data, dim: Hashable, lost: Array, side: str) -> list[Dropped]:
-    labels = _labels.labels_of(data, dim)
-    if labels is None or not lost.any():
-        return []
-    message = (
-        f"Dropped {lost.sum()} of {lost.size} labels of '{dim}' that only the {side} have: "
-        f"{_labels.examples(labels[lost])}."
+def _observed_times(
+    forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None
+) -> xr.DataArray | None:
+    """The observations' valid times, unless they are to be matched by start and lead."""
+    axes, leads = dims_with(obs, *TIMES), dims_with(obs, "lead")
+    if leads and _shares_starts_and_leads(forecast, obs):
+        return None
+    if not leads and not axes:
+        lead = coord_with(obs, "lead")
+        if lead is not None and np.any(lead.values.astype(np.float64) != 0):
+            return None
+    says_valid = len(axes) == 1 and obs[axes[0]].attrs.get("standard_name") == "time"
+    offered = valid_times(obs, "valid" if says_valid and not leads else None)
+    if offered is None or valid_times(forecast, time_is) is None:
+        return None
+    if not axes and offered.ndim == 1 and _counterpart(obs, offered.dims[0], forecast) is None:
+        return offered  # dates beside a dimension that only counts
+    if leads:
+        is_one_series = date_keys(offered.values).is_unique
+        return offered if is_one_series and set(offered.dims) == {*axes, *leads} else None
+    return offered if len(axes) <= 1 and offered.dims == tuple(axes) else None
+
+
+def _shares_starts_and_leads(forecast: xr.Dataset, obs: xr.DataArray) -> bool:
+    for dim in dims_with(obs, *TIMES, "lead"):
+        name = _counterpart(obs, dim, forecast)
+        if name is None or _is_valid_time(forecast, name) != _is_valid_time(obs, dim):
+            return False
+        if name in forecast.coords and dim in obs.coords:
+            found = _labels.locate(forecast[name], obs[dim], None, "observations")
+            if np.all(found < 0):
+                return False
+    return True
+
+
+def _match_valid_times(
+    match: Match,
+    obs: xr.DataArray,
+    offered: xr.DataArray,
+    time_is: str | None,
+    findings: Findings,
+) -> None:
+    forecast = match.forecast
+    wanted = valid_times(forecast, time_is)
+    assert wanted is not None
+    _require_known_leads(match, obs, wanted, time_is, findings)
+    for dim in wanted.dims:
+        if dim in forecast.indexes:
+            _labels.require_unique(forecast.indexes[dim], dim, "forecasts")
+    match.valid = wanted.variable.to_base_variable()
+    wanted, offered = _as_compared(
+        forecast, wanted, obs, offered.rename(next(iter(offered.dims), "time"))
     )
-    return [Dropped(dim, message, side == "forecasts")]
+    flat = _labels.locate(wanted, offered, "valid", "observations")
+    if np.all(flat < 0):
+        raise InputError(
+            "Forecasts and observations share no cases, as no valid time (start plus lead, such as "
+            f"{_labels.examples(wanted)}) meets an observed time (such as "
+            f"{_labels.examples(offered)}): check the lead times and the periods."
+        )
+    found = xr.Variable(wanted.dims, flat.reshape(wanted.shape))
+    for dim in found.dims:
+        shared = (found >= 0).any([other for other in found.dims if other != dim]).values
+        match.keep(dim, shared)
+        found, match.valid = (x.isel({dim: shared}) for x in (found, match.valid))
+    if absent := int((found < 0).sum()):
+        message = f"{absent} of {found.size} valid times have no observation and count as missing."
+        match.dropped.append(Dropped(offered.name, message))
+        match.present = found >= 0
+
+    # A valid time without an observation borrows the nearest place in the file, to be masked.
+    somewhere = np.where(found >= 0, found, found.values[found.values >= 0].min())
+    along = np.unravel_index(somewhere, offered.shape) if offered.ndim else ()
+    for dim, positions in zip(offered.dims, along, strict=True):
+        match.positions[dim] = xr.Variable(found.dims, positions)
+    cell = wanted.attrs.get(CELL) or offered.attrs.get(CELL) or "time"
+    for dim in {*found.dims, *dims_with(forecast, "lead", "start")} - set(match.evidence):
+        match.evidence[dim] = f"{listing(offered.dims or [offered.name])}, by valid {cell}"
 
 
-def _require_known_leads(forecast: xr.Dataset, obs: xr.DataArray, wanted: xr.DataArray) -> None:
-    """A dimension that moves the valid time must not be broadcast over."""
+def _require_known_leads(
+    match: Match, obs: xr.DataArray, wanted: xr.DataArray, time_is: str | None, findings: Findings
+) -> None:
+    """Whatever may move the valid time must be part of it."""
+    forecast = match.forecast
+    lead = coord_with(forecast, "lead")
     for dim, size in forecast.sizes.items():
         kind = role(forecast, dim)
-        suspect = kind in ("year", "start") or (kind == "lead" and dim not in forecast.coords)
-        if suspect and size > 1 and dim not in obs.dims and dim not in wanted.dims:
+        is_unused_lead = kind == "lead" and (lead is None or lead.name != dim)
+        is_used = dim in match.evidence or dim in wanted.dims
+        # Beside an axis of valid times, every start is a forecast of the same moment.
+        is_used |= kind == "start" and any(_is_valid_time(forecast, axis) for axis in wanted.dims)
+        if (kind in ("year", *TIMES) or is_unused_lead) and size > 1 and not is_used:
             raise InputError(
                 f"Cannot tell the valid time along the forecasts' dimension '{dim}': "
                 "add a 'valid_time' coordinate that spans it."
             )
-
-
-def _by_valid_time(matched: Matched, wanted: xr.DataArray, offered: xr.DataArray) -> Matched:
-    forecast, obs, dropped = matched
-    for dim in wanted.dims:
-        if dim in forecast.indexes:
-            _labels.require_unique(forecast.indexes[dim], dim, "forecasts")
-    positions = _labels.locate(wanted, offered, "valid", "observations")
-    found = xr.Variable(wanted.dims, positions.reshape(wanted.shape))
-    if np.all(positions < 0):
-        raise InputError(
-            "Forecasts and observations share no cases, as no valid time (start plus lead, such as "
-            f"{_labels.examples(wanted)}) meets an observed time (such as "
-            f"{_labels.examples(offered)}): shift the lead times, or check the periods."
+    if lead is not None or coord_with(forecast, "valid") is not None or time_is == "valid":
+        return
+    start = coord_with(forecast, "start")
+    if (
+        start is not None
+        and coord_with(forecast, "time") is None
+        and coord_with(obs, "start") is None
+    ):
+        findings.doubt(
+            "lead",
+            f"The forecasts state no lead, so each meets the observation at its '{start.name}'",
+            "give them their lead time as a coordinate",
         )
-    for dim in found.dims:
-        shared = (found >= 0).any([other for other in found.dims if other != dim]).values
-        dropped += _report(forecast, dim, ~shared, "forecasts")
-        keep = {dim: _labels.as_slice(np.flatnonzero(shared))}
-        forecast, found = forecast.isel(keep), found.isel(keep)
-        obs = obs.isel(keep, missing_dims="ignore")
-    if absent := int((found < 0).sum()):
-        message = f"{absent} of {found.size} valid times have no observation and count as missing."
-        dropped.append(Dropped(offered.name, message))
-    obs = _gather(obs, found)
-    # Where the forecasts' time is the valid time, all of its leads have the same observation.
-    if leads := [dim for dim in dims_with(forecast, "lead") if dim not in obs.dims]:
-        obs = streamed(obs).expand_dims({dim: forecast.sizes[dim] for dim in leads})
-    return Matched(forecast, obs, dropped)
+    for name, coord in forecast.coords.items():
+        if role(forecast, name) is None and holds_durations(coord) and coord.values.any():
+            findings.doubt(
+                name,
+                f"The forecasts' '{name}' is a length of time, and is not taken as their lead",
+                f'if it is, say so with roles={{"{name}": "lead"}}',
+            )
 
 
-def _gather(obs: xr.DataArray, found: xr.Variable) -> xr.DataArray:
-    """``obs`` at the positions `found` of its time axis, NaN at -1."""
-    first, last = int(found.values[found.values >= 0].min()), int(found.max())
-    obs = obs.isel({_AXIS: slice(first, last + 1)})
-    positions = found.copy(data=np.maximum(found.values - first, 0))
-    if found.ndim == 1 and found.dims[0] not in obs.dims and np.all(found >= 0):
-        return obs.isel({_AXIS: _labels.as_slice(positions.values)}).rename({_AXIS: found.dims[0]})
-    obs = decoded(streamed(obs, found.size / obs.sizes[_AXIS]), IDENTITY, None)
-    if obs.chunks is None or found.ndim < 2 or set(found.dims) & set(obs.dims):
-        gathered = obs.variable.isel({_AXIS: positions})
-    else:
-        # dask takes along one axis chunk by chunk, whereas its pointwise indexing merges chunks.
-        flat = obs.variable.isel({_AXIS: positions.values.ravel()}).transpose(_AXIS, ...)
-        data = flat.data.reshape(*found.shape, *flat.shape[1:])
-        gathered = xr.Variable((*found.dims, *flat.dims[1:]), data)
-    if np.any(found < 0):
-        gathered = gathered.where(found >= 0)
-    result = xr.DataArray(gathered, coords=obs.coords, name=obs.name, attrs=obs.attrs)
-    result.encoding = obs.encoding
-    return result
+def _as_compared(
+    forecast: xr.Dataset, wanted: xr.DataArray, obs: xr.DataArray, offered: xr.DataArray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Both sides' times, moved to the same point of the periods that they stand for."""
+    cell = wanted.attrs.get(CELL) or offered.attrs.get(CELL)
+    have_bounds = [PERIOD[0] in side.coords for side in (forecast, obs)]
+
+    def moved(times: xr.DataArray, side: Data, share: float) -> xr.DataArray:
+        first, last = (side[name].variable for name in PERIOD)
+        offsets = first + (last - first) * share
+        if CELL in times.attrs or not set(offsets.dims) <= set(times.dims):
+            return times
+        return times.copy(data=shifted(times.variable, offsets).transpose(*times.dims).values)
+
+    if cell is None and all(have_bounds):
+        return moved(wanted, forecast, 1), moved(offered, obs, 1)
+    if cell is None:
+        return wanted, offered
+    wanted = moved(wanted, forecast, 0.5) if have_bounds[0] else wanted
+    offered = moved(offered, obs, 0.5) if have_bounds[1] else offered
+    for side, times in ("observations", offered), ("forecasts", wanted):
+        instants, cells = (date_keys(times.values, x).dropna().unique() for x in (None, cell))
+        if len(cells) < len(instants):
+            other = "forecasts" if side == "observations" else "observations"
+            raise InputError(
+                f"The {other} are for a whole {cell}, and the {side} have several times in "
+                f"one: take the {side}' mean or sum over each {cell} first."
+            )
+    return wanted, offered

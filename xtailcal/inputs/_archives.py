@@ -1,0 +1,105 @@
+"""One side of a pair, from a path or an xarray object to a Dataset in plain CF."""
+
+import functools
+import os
+from collections.abc import Hashable
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xtailcal._errors import InputError
+from xtailcal.inputs._declarations import Declarations
+from xtailcal.inputs._findings import Findings
+from xtailcal.inputs.cf._roles import coord_with
+from xtailcal.inputs.conventions import plain_cf
+from xtailcal.inputs.conventions._anemoi import along_leads
+from xtailcal.inputs.conventions._dates import with_known_calendar
+from xtailcal.inputs.conventions._masking import without_zero_fill
+from xtailcal.inputs.files._joining import join
+from xtailcal.inputs.files._opening import expand, in_group, open_file
+from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, the_one
+
+Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | str | os.PathLike[str]
+
+
+def read_archive(
+    archive: Archive, side: str, declared: Declarations, findings: Findings
+) -> xr.Dataset:
+    """No forecast or observation values are read. Closing the Dataset closes its files."""
+    if isinstance(archive, str | os.PathLike):
+        return _read_files(archive, side, declared, findings)
+    if isinstance(archive, xr.DataArray):
+        usable = archive.name is not None and archive.name not in archive.coords
+        archive = archive.to_dataset(name=archive.name if usable else side)
+    if not isinstance(archive, xr.Dataset | xr.DataTree):
+        raise InputError(f"{side} must be a Dataset, a DataArray or a path, not a {type(archive)}.")
+    dataset = in_group(archive, declared.group(side), f"The DataTree for {side}")
+    findings.resume(dataset.attrs)
+    return plain_cf(declared.on_dataset(dataset, side), findings)
+
+
+def _read_files(
+    pattern: str | os.PathLike[str], side: str, declared: Declarations, findings: Findings
+) -> xr.Dataset:
+    mend = functools.partial(_mended, side=side, declared=declared)
+    files = [open_file(path, declared.group(side), mend) for path in expand(pattern)]
+    parts = [plain_cf(declared.on_dataset(file, side), findings) for file in files]
+    dataset = parts[0].copy() if len(parts) == 1 else _joined(parts, pattern)
+    dataset.set_close(functools.partial(_close_all, files))
+    return dataset
+
+
+def _mended(undecoded: xr.Dataset, side: str, declared: Declarations) -> xr.Dataset:
+    for name, variable in undecoded.variables.items():
+        variable.attrs = with_known_calendar(variable.attrs)
+        if np.isnan(declared.codes(side, name)).any():
+            variable.attrs = without_zero_fill(variable.attrs)
+    return undecoded
+
+
+def _joined(parts: list[xr.Dataset], pattern: str | os.PathLike[str]) -> xr.Dataset:
+    starts = [coord_with(part, "start") for part in parts]
+    if len({str(start.values) for start in starts if start is not None}) > 1:
+        parts = [along_leads(part) for part in parts]
+    try:
+        dataset = join(parts)
+    except InputError:
+        raise
+    except ValueError as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"The files '{pattern}' do not join into one archive ({cause}): "
+            "narrow the pattern to files that differ only in their cases or members."
+        ) from error
+    for variable in dataset.data_vars.values():
+        variable.encoding["source"] = str(pattern)
+    return dataset
+
+
+def _close_all(files: list[xr.Dataset]) -> None:
+    for file in files:
+        file.close()
+
+
+def declare(
+    dataset: xr.Dataset,
+    declared: Declarations,
+    findings: Findings,
+    forecast: Hashable | None = None,
+    obs: Hashable | None = None,
+) -> xr.Dataset:
+    """A Dataset that holds both sides, with the declarations written into it."""
+    declared.require_known(dataset)
+    dataset = declared.on_dataset(dataset, None).copy()
+    for side, name in ("forecast", forecast), ("obs", obs):
+        if name is None and declared.speaks_of(side) and (side == "obs" or obs is None):
+            found = (
+                forecast_candidates(dataset)
+                if side == "forecast"
+                else obs_candidates(dataset, set())
+            )
+            name = the_one(found, dataset, side, "the key")
+        if name is not None:
+            dataset.variables[name].attrs = declared.on_variable(dataset[name], side).attrs
+    return dataset.assign_attrs(findings.resume(dataset.attrs).attrs)
