@@ -1,5 +1,6 @@
 """Small archives, and the paper's definitions as a slow, obvious loop."""
 
+import tracemalloc
 from fractions import Fraction
 
 import dask
@@ -86,6 +87,16 @@ def computing_nothing():
         raise AssertionError("something was computed")
 
     return dask.config.set(scheduler=refuse)
+
+
+def peak_bytes(work):
+    work()  # compile first
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def run(*arguments):

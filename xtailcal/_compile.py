@@ -1,7 +1,8 @@
 """How kernels are compiled. Importing this module imports numba, which is slow."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numba
 import numpy as np
@@ -11,9 +12,23 @@ from xtailcal._types import Array
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(function: Function) -> Function:
-    """Compile on first use, release the GIL, divide as NumPy does, and cache on disk."""
-    options = {"nogil": True, "error_model": "numpy"}
+@overload
+def compiled(function: Function) -> Function: ...
+@overload
+def compiled(*, reorder_sums: bool) -> Callable[[Function], Function]: ...
+def compiled(function: Any = None, *, reorder_sums: bool = False) -> Any:
+    """Compile on first use, release the GIL, divide as NumPy does, and cache on disk.
+
+    numba's cache notices changes only to a kernel's own file, so a kernel may use no constant or
+    kernel of another. A test holds them to that. `reorder_sums` lets sums vectorise.
+    """
+    if function is None:
+        return functools.partial(compiled, reorder_sums=reorder_sums)
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc"} if reorder_sums else False,
+    }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

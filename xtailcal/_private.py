@@ -26,8 +26,8 @@ def layer_names(array: Any) -> set[str]:
 
 
 def file_array(array: Any) -> Any | None:
-    """The file's own lazy array, for a dask array that comes straight from `open_dataset`."""
-    if not array.name.startswith("open_dataset"):
+    """The file's own lazy array, for a dask array that xarray has made straight from it."""
+    if not array.name.startswith(("open_dataset", "xarray-")):
         return None
     key = f"original-{array.name}"
     layers = getattr(array.__dask_graph__(), "layers", {})

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xtailcal._docstrings import documented
 from xtailcal._types import Block, By, Dims, Grid, Ratio, Tail, Threshold, Variable
-from xtailcal.arguments._cases import Selection, find_obs
+from xtailcal.arguments._cases import Arguments, find_obs
 from xtailcal.arguments._thresholds import climatological_quantiles
 from xtailcal.forecasts._resolve import Forecasts
 from xtailcal.forecasts._source import Source
@@ -84,8 +84,17 @@ class TailcalAccessor:
         >>> result.tailcal.summary()["verdict"].iloc[0]
         'exceedances forecast too often; tail too heavy'
         """
-        cases = Selection(
-            self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights, block
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+            block=block,
         )
         return _methods().evaluate(cases, threshold, sweep, x, u=u, level=level)
 
@@ -112,7 +121,7 @@ class TailcalAccessor:
         >>> ds.tailcal.excess_pit(40, forecast=xt.Parametric("normal")).values.round(4)
         array([   nan, 0.3299])
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed)
+        cases = Arguments(self._dataset, obs=obs, forecast=forecast, tail=tail, seed=seed)
         return _methods().case_values(cases, threshold, "excess_pit")
 
     @documented()
@@ -138,7 +147,7 @@ class TailcalAccessor:
         >>> ds.tailcal.exceedance_probability(5).values
         array([0.25, 0.5 ])
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed)
+        cases = Arguments(self._dataset, obs=obs, forecast=forecast, tail=tail, seed=seed)
         return _methods().case_values(cases, threshold, "exceedance_probability")
 
     @documented()
@@ -169,7 +178,17 @@ class TailcalAccessor:
         >>> ds.tailcal.combined_ratio(2, u=[0.5, 1], forecast=forecasts["ideal"]).values.round(1)
         array([0.5, 1. ])
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().one_variable(cases, threshold, "combined_ratio", u=u)
 
     @documented()
@@ -201,7 +220,17 @@ class TailcalAccessor:
         >>> ds.tailcal.severity_ratio(2, u=[0.5], forecast=forecasts["extremist"]).values.round(1)
         array([0.6])
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().one_variable(cases, threshold, "severity_ratio", u=u)
 
     @documented()
@@ -231,7 +260,17 @@ class TailcalAccessor:
         >>> ds.tailcal.occurrence_ratio([2], forecast=forecasts["extremist"]).values.round(1)
         array([0.7])
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().one_variable(cases, threshold, "occurrence_ratio")
 
     @documented(ratio='{"combined", "severity"}')
@@ -267,7 +306,17 @@ class TailcalAccessor:
         >>> bool(abs(difference).max() < 0.03)
         True
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().marginal_difference(cases, threshold, x, ratio)
 
     @documented(ratio='{"combined", "severity", "occurrence"}')
@@ -297,7 +346,17 @@ class TailcalAccessor:
         >>> ds.tailcal.sup_distance([2], forecast=forecasts["extremist"]).values.round(1)
         array([0.3])
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().sup_distance(cases, threshold, ratio)
 
     @documented(
@@ -340,8 +399,17 @@ class TailcalAccessor:
         >>> bool(interval["upper"] < 1)
         True
         """
-        cases = Selection(
-            self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights, block
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+            block=block,
         )
         return _methods().confidence_interval(
             cases, threshold, ratio, method, u=u, level=level, n_resamples=n_resamples
@@ -376,7 +444,17 @@ class TailcalAccessor:
         >>> bool(ds.tailcal.binomial_test(2, forecast=forecasts["extremist"])["pvalue"] < 0.01)
         True
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().test(cases, threshold, "binomial")
 
     @documented()
@@ -408,7 +486,17 @@ class TailcalAccessor:
         >>> bool(ds.tailcal.ks_test(2, forecast=forecasts["extremist"])["pvalue"] < 0.01)
         True
         """
-        cases = Selection(self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights)
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+        )
         return _methods().test(cases, threshold, "ks")
 
     @documented()
@@ -445,8 +533,17 @@ class TailcalAccessor:
         >>> bool(test["pvalue"] < 0.01)
         True
         """
-        cases = Selection(
-            self._dataset, obs, forecast, tail, seed, dim, preserve_dims, by, weights, block
+        cases = Arguments(
+            self._dataset,
+            obs=obs,
+            forecast=forecast,
+            tail=tail,
+            seed=seed,
+            dim=dim,
+            preserve_dims=preserve_dims,
+            by=by,
+            weights=weights,
+            block=block,
         )
         return _methods().test(
             cases, threshold, "calibration", level=level, n_resamples=n_resamples

@@ -1,5 +1,4 @@
 import pickle
-import tracemalloc
 from collections import Counter
 
 import dask
@@ -7,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import computing_nothing, rain
+from helpers import computing_nothing, peak_bytes, rain
 from xarray.groupers import BinGrouper
 
 import xtailcal as xt
@@ -81,16 +80,6 @@ def test_the_graph_holds_no_data_and_grows_with_the_chunks(tmp_path):
             if starts == 100:
                 assert len(pickle.dumps(dict(graph))) < ds.obs.nbytes / 2
     assert (tasks[2] - tasks[1]) / 360 == pytest.approx((tasks[1] - tasks[0]) / 36, rel=0.1)
-
-
-def peak_bytes(work):
-    work()  # compile first
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def test_neither_a_file_nor_an_array_is_copied_whole(tmp_path, monkeypatch):

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -32,14 +32,15 @@ from xtailcal.inputs.pairing._evidence import (
 
 
 @dataclass(frozen=True)
-class Selection:
+class Arguments:
     """The arguments that all methods share, as the user gave them."""
 
     dataset: xr.Dataset
-    obs: Variable | None
-    forecast: Forecasts
-    tail: str
-    seed: int
+    _: KW_ONLY
+    obs: Variable | None = None
+    forecast: Forecasts = None
+    tail: str = "upper"
+    seed: int = 0
     dim: Dims = None
     preserve_dims: Dims = None
     by: By = None
@@ -47,8 +48,10 @@ class Selection:
     block: Block = None
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Cases:
+    """Those arguments, resolved: the fields to read, aligned with each other."""
+
     source: Source
     obs: Field
     forecasts: dict[str | None, Forecast]
@@ -97,16 +100,16 @@ def find_obs(dataset: xr.Dataset, obs: Variable | None, taken: Iterable[Hashable
     return the_one(obs_candidates(dataset, set(taken)), dataset, "observation", "obs")
 
 
-def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
-    require_choice("tail", selection.tail, ("upper", "lower"))
-    if not isinstance(selection.seed, int | np.integer) or not 0 <= selection.seed < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2**63, not '{selection.seed}'.")
-    source = Source(selection.dataset)
-    forecasts = resolve_forecasts(selection.forecast, source)
+def prepare(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
+    require_choice("tail", arguments.tail, ("upper", "lower"))
+    if not isinstance(arguments.seed, int | np.integer) or not 0 <= arguments.seed < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63, not '{arguments.seed}'.")
+    source = Source(arguments.dataset)
+    forecasts = resolve_forecasts(arguments.forecast, source)
     obs = (
-        selection.obs
-        if selection.obs is not None
-        else _evident_obs(selection, forecasts, source, needs_obs)
+        arguments.obs
+        if arguments.obs is not None
+        else _evident_obs(arguments, forecasts, source, needs_obs)
     )
     observed = source.field(obs, "obs", "value")
     source.obs_storage, source.obs_dims = observed.storage, observed.array.dims
@@ -134,9 +137,15 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
         raise InputError("There are no cases, as a dimension is empty: check the selection.")
 
     cases = Cases(
-        source, observed, forecasts, models, sizes, coords,
-        sign=1 if selection.tail == "upper" else -1, seed=int(selection.seed),
-    )  # fmt: skip
+        source=source,
+        obs=observed,
+        forecasts=forecasts,
+        models=models,
+        sizes=sizes,
+        coords=coords,
+        sign=1 if arguments.tail == "upper" else -1,
+        seed=int(arguments.seed),
+    )
     cases.models = [
         replace(model, fields={name: cases.aligned(f) for name, f in model.fields.items()})
         for model in models
@@ -144,13 +153,13 @@ def prepare(selection: Selection, *, needs_obs: bool = True) -> Cases:
     if needs_obs:
         for model in cases.models:
             require_paired(cases.obs, list(model.fields.values()), source)
-    _add_grouping(cases, selection, fields)
+    _add_grouping(cases, arguments, fields)
     source.findings.warn(" These are arguments of ds.tailcal.declare, as of xtailcal.pair.")
     return cases
 
 
 def _evident_obs(
-    selection: Selection, forecasts: dict[str | None, Forecast], source: Source, needed: bool
+    arguments: Arguments, forecasts: dict[str | None, Forecast], source: Source, needed: bool
 ) -> Variable | float:
     dataset, taken = source.dataset, set[Hashable]()
     if "obs" not in dataset.data_vars:
@@ -158,7 +167,7 @@ def _evident_obs(
         models = [forecast._bind(copy.copy(source)) for forecast in forecasts.values()]
         arrays = [one.array for model in models for one in model.fields.values()]
         taken = {array.name for array in arrays if source.holds(array)}
-        taken |= {x for x in (selection.weights, selection.by) if isinstance(x, str)}
+        taken |= {x for x in (arguments.weights, arguments.by) if isinstance(x, str)}
     has_one = len(obs_candidates(dataset, taken)) == 1
     return find_obs(dataset, None, taken) if needed or has_one else 0.0
 
@@ -186,18 +195,18 @@ def _same_labels(array: xr.DataArray, dim: Hashable, coords: dict[Hashable, xr.D
     return array.indexes[dim].equals(coords[dim].to_index())
 
 
-def _add_grouping(cases: Cases, selection: Selection, fields: list[Field]) -> None:
-    if selection.dim is not None and selection.preserve_dims is not None:
+def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> None:
+    if arguments.dim is not None and arguments.preserve_dims is not None:
         raise InputError("Give either dim (what to pool) or preserve_dims (what to keep).")
-    if selection.dim is not None:
-        pooled = require_dims(selection.dim, cases.sizes)
+    if arguments.dim is not None:
+        pooled = require_dims(arguments.dim, cases.sizes)
         cases.kept = [dim for dim in cases.sizes if dim not in pooled]
-    elif selection.preserve_dims is not None:
-        kept = require_dims(selection.preserve_dims, cases.sizes)
+    elif arguments.preserve_dims is not None:
+        kept = require_dims(arguments.preserve_dims, cases.sizes)
         cases.kept = [dim for dim in cases.sizes if dim in kept]
 
-    if selection.weights is not None:
-        cases.weights = cases.aligned(cases.source.field(selection.weights, "weights", "plain"))
+    if arguments.weights is not None:
+        cases.weights = cases.aligned(cases.source.field(arguments.weights, "weights", "plain"))
         if in_memory((array := cases.weights.array).variable):
             array = array.copy(deep=False, data=checked_weights(array.values, scale=0))
             cases.weights = replace(cases.weights, array=array)
@@ -205,9 +214,9 @@ def _add_grouping(cases: Cases, selection: Selection, fields: list[Field]) -> No
     data_keys = {f.array.data.name for f in fields if f.array.chunks is not None}
     cases.strata = [
         replace(stratum, codes=cases.aligned(Field(stratum.codes, Storage())).array)
-        for stratum in resolve_strata(selection.by, cases.source, data_keys)
+        for stratum in resolve_strata(arguments.by, cases.source, data_keys)
     ]
-    cases.blocks = resolve_blocks(selection.block, cases.sizes, cases.coords)
+    cases.blocks = resolve_blocks(arguments.block, cases.sizes, cases.coords)
     if clash := [dim for dim in cases.blocks if dim in cases.kept]:
         raise InputError(
             f"The blocks' dimension {listing(clash)} is kept: pool it, or block another."

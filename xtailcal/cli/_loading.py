@@ -88,9 +88,9 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
 
     def cases(self) -> "Cases":
-        from xtailcal.arguments._cases import Selection, prepare
+        from xtailcal.arguments._cases import Arguments, prepare
 
-        return prepare(Selection(self.dataset, self.obs, self.forecast, "upper", 0))
+        return prepare(Arguments(self.dataset, obs=self.obs, forecast=self.forecast))
 
 
 def opened_result(pattern: str) -> xr.Dataset:

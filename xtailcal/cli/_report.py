@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xtailcal.cli._wording import for_command, printable
-from xtailcal.diagnostics._reasons import FEWEST_BLOCKS
 from xtailcal.inputs.cf._roles import TIMES, dims_with
 from xtailcal.results._format import threshold_dims
 from xtailcal.results._labels import label_texts, threshold_texts
+from xtailcal.statistics._reasons import FEWEST_BLOCKS
 
 MOST_ROWS = 60
 WIDTH = 100

@@ -1,1 +1,1 @@
-"""Chunk, combine, finalise: the only stage that builds dask graphs."""
+"""Runs statistics over chunks, knowing none by name. It is the only stage that builds graphs."""

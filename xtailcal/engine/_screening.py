@@ -1,30 +1,37 @@
 """Signs of trouble in the values, which each chunk gathers on the way and all chunks decide."""
 
 import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from xtailcal._compile import compiled
 from xtailcal._types import Array
+from xtailcal.engine._judging import OBS, Chunk, Key
 from xtailcal.engine._slabs import Layout
+from xtailcal.forecasts._source import Field
+from xtailcal.inputs._findings import Findings
 from xtailcal.inputs._suspects import Suspect, Suspects
+from xtailcal.inputs.cf._roles import dims_with
+from xtailcal.inputs.cf._storage import CONVERTED, Storage
 from xtailcal.inputs.cf._units import IDENTITY, Conversion
 
 # What files put for a missing value. A value beyond _HUGE is one whatever its digits.
 _CODES = np.array([99.9, 99.99, 99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768])
 _HUGE = 1e19
 # Sums are told from this many cases of each lead, in this many parts of the archive.
-_PROBED_CASES, _PROBED_MEMBERS, _PROBES = 256, 4, 32
+_PROBED_CASES, _PROBED_MEMBERS, _PROBES = 128, 4, 16
+_LANES = 256
 # So many rises with no fall do not come by chance, and so many zeros are not a dry spell.
 _TELLING_RISES, _TELLING_ZEROS = 10, 20
 
 
-class Watched(NamedTuple):
+class _Watched(NamedTuple):
     """An input that holds values of the variable itself."""
 
-    layout: Layout
-    is_obs: bool
     converted: Conversion  # what has been done to the file's numbers before we get them
     says_accumulated: bool
 
@@ -61,57 +68,135 @@ class Seen:
         )
 
 
-def screen(block: Array, watched: Watched, lead_axis: int | None, positions: list[Array]) -> Seen:
-    """`positions` holds, for each axis of the cases, the chunk's positions in the whole array."""
-    seen = Seen(size=block.size)
-    _look_for_codes(seen, block, watched)
-    if lead_axis in watched.layout.axes:
-        origin = tuple(int(x[0]) for axis, x in enumerate(positions) if axis != lead_axis)
-        _look_along_leads(seen, block, watched.layout, lead_axis, positions[lead_axis], origin)
-    return seen
+@dataclass(frozen=True, kw_only=True)
+class Screen:
+    watched: dict[Key, _Watched]  # the observations first
+    lead_axis: int | None
+    leads: Array  # labels, in hours if they are durations
+    accepted: set[str]
+
+    @classmethod
+    def of(
+        cls,
+        fields: Mapping[Key, Field],
+        labelled: xr.Dataset,
+        dims: list[Hashable],
+        findings: Findings,
+    ) -> "Screen":
+        watched = {
+            key: _Watched(
+                Conversion(*one.array.attrs.get(CONVERTED, ())),
+                one.array.attrs.get("GRIB_stepType") == "accum",
+            )
+            for key, one in fields.items()
+            if key == OBS or (key.role == "model" and one.kind == "value" and one.array.ndim)
+        }
+        lead = next(iter(dims_with(labelled, "lead")), None)
+        labels: Array = np.zeros(0) if lead is None else labelled[lead].values
+        if labels.dtype.kind == "m":
+            labels = labels / np.timedelta64(1, "h")
+        return cls(
+            watched=watched,
+            lead_axis=None if lead is None else dims.index(lead),
+            leads=labels if labels.dtype.kind in "fiu" else np.arange(len(labels)),
+            accepted=findings.accepted,
+        )
+
+    def look(
+        self, chunk: Chunk, layouts: Mapping[Key, Layout]
+    ) -> tuple[list[Seen], dict[Key, Layout]]:
+        """What is in a chunk, and its layouts with the inputs marked that need no masking."""
+        found, marked = [], dict(layouts)
+        for key, watched in self.watched.items():
+            array, layout = chunk.arrays[key], layouts[key]
+            assert layout.storage is not None
+            ends = _extremes(array)
+            storage = replace(layout.storage, clean=not layout.storage.masks_any(*ends))
+            marked[key] = replace(layout, storage=storage)
+            found.append(_look_for_codes(array, ends, storage, watched.converted))
+            if (axis := self.lead_axis) is not None and axis in layout.axes:
+                origin = tuple(cut.start for i, cut in enumerate(chunk.box) if i != axis)
+                leads = range(chunk.box[axis].start, chunk.box[axis].stop)
+                _look_along_leads(found[-1], array, marked[key], axis, leads, origin)
+        return found, marked
+
+    @np.errstate(all="ignore")
+    def judge(self, found: list[Seen]) -> Suspects:
+        """What all chunks together show, of which this also warns."""
+        flags, code, lead = Suspect(0), np.nan, np.nan
+        observed = found[0]
+        for (key, watched), seen in zip(self.watched.items(), found, strict=True):
+            # A pressure may well be 999, but then the next value is not far off.
+            low, high = 2 * min(seen.low, 0), 2 * max(seen.high, 0)
+            if apart := [x for x in seen.codes if not low <= x <= high]:
+                flags |= Suspect.CODE_IN_OBS if key == OBS else Suspect.CODE_IN_FORECAST
+                code = min(apart) if np.isnan(code) else code
+            if 2 * seen.out_of_range > seen.size:
+                flags |= Suspect.OUT_OF_RANGE
+            if key == OBS:
+                continue
+            dry = [k for k, n in seen.counts.items() if n >= _TELLING_ZEROS and k not in seen.wet]
+            if seen.wet and (dry := [k for k in dry if k in observed.wet]):
+                flags, lead = flags | Suspect.ZERO_LEAD, self.leads[min(dry)]
+            fewest = 1 if watched.says_accumulated else _TELLING_RISES
+            if _accumulates(seen, observed, self.leads, fewest):
+                flags |= Suspect.ACCUMULATED
+        suspects = Suspects(int(flags), code, float(lead))
+        suspects.raise_doubts(Findings(self.accepted)).warn()
+        return suspects
 
 
-def _look_for_codes(seen: Seen, block: Array, watched: Watched) -> None:
-    storage = watched.layout.storage
-    assert storage is not None
-    factor, offset = watched.converted
+def _extremes(values: Array) -> Array:
+    """The lowest and highest value, NaN aside."""
+    is_plain = values.dtype in (np.float32, np.float64) and values.flags.c_contiguous
+    if is_plain and values.size >= _LANES:
+        flat = values.reshape(-1).view()
+        flat.flags.writeable = False  # so that one compiled kernel serves
+        return np.array(_lowest_and_highest(flat), np.float64)
+    return np.array([reduce.reduce(values, axis=None) for reduce in (np.fmin, np.fmax)], np.float64)
 
-    def extremes(values: Array) -> Array:
-        ends = [reduce.reduce(values, axis=None) for reduce in (np.fmin, np.fmax)]
-        return np.array(ends, np.float64)
 
-    ends = extremes(block)
+@compiled
+def _lowest_and_highest(values: Array) -> tuple[float, float]:
+    """In one pass over memory, where NumPy would take two."""
+    low, high = np.full(_LANES, np.inf, values.dtype), np.full(_LANES, -np.inf, values.dtype)
+    for start in range(0, len(values), _LANES):
+        part = values[min(start, len(values) - _LANES) :]
+        for k in range(_LANES):
+            low[k] = part[k] if part[k] < low[k] else low[k]
+            high[k] = part[k] if part[k] > high[k] else high[k]
+    return low.min(), high.max()
+
+
+def _look_for_codes(block: Array, ends: Array, storage: Storage, converted: Conversion) -> Seen:
+    seen, (factor, offset) = Seen(size=block.size), converted
     as_filed = (ends - offset) / factor
-    is_in_range = not (ends[0] < storage.valid[0] or ends[1] > storage.valid[1])
-    if (
-        not is_in_range
-        or storage.codes
-        or _like_codes(as_filed).any()
-        or ends[0] <= storage.fill[1] < 0
-    ):
+    if not storage.clean or _like_codes(as_filed).any():
         unconverted = replace(storage, convert=IDENTITY)
         values = unconverted.decode(block)
-        if not is_in_range:
+        if ends[0] < storage.valid[0] or ends[1] > storage.valid[1]:
             declared = replace(unconverted, valid=(-np.inf, np.inf)).decode(block)
             seen.out_of_range = int(np.isnan(values).sum() - np.isnan(declared).sum())
-        as_filed = (extremes(values) - offset) / factor
-        while (suspect := _like_codes(as_filed)).any():
+        while True:
+            ends = _extremes(values)
+            as_filed = (ends - offset) / factor
+            if not (suspect := _like_codes(as_filed)).any():
+                break
             seen.codes |= {float(f"{code:.6g}") for code in as_filed[suspect]}
-            for end in extremes(values)[suspect]:
-                huge = np.abs(values) >= _HUGE * factor
-                values = np.where((values == end) | huge, np.nan, values)
-            as_filed = (extremes(values) - offset) / factor
+            is_code = np.isin(values, ends[suspect]) | (np.abs(values) >= _HUGE * factor)
+            values = np.where(is_code, np.nan, values)
     seen.low, seen.high = np.fmin(as_filed[0], np.inf), np.fmax(as_filed[1], -np.inf)
+    return seen
 
 
 def _like_codes(values: Array) -> Array:
     size = np.abs(values)
-    is_listed = np.isclose(size[:, None], _CODES, rtol=1e-6, atol=0).any(axis=1)
+    is_listed = (np.abs(size[:, None] - _CODES) <= 1e-6 * _CODES).any(axis=1)
     return (is_listed & ((values < 0) | (size > 100))) | ((size >= _HUGE) & (size < np.inf))
 
 
 def _look_along_leads(
-    seen: Seen, block: Array, layout: Layout, axis: int, leads: Array, origin: tuple[int, ...]
+    seen: Seen, block: Array, layout: Layout, axis: int, leads: range, origin: tuple[int, ...]
 ) -> None:
     assert layout.storage is not None
     block = block[..., None] if layout.core is None else np.moveaxis(block, layout.core, -1)
@@ -120,38 +205,15 @@ def _look_along_leads(
     picks = np.linspace(0, math.prod(shape) - 1, min(math.prod(shape), _PROBED_CASES)).astype(int)
     cases = np.unravel_index(picks, shape) if shape else (None,)
     probes = layout.storage.decode(block[(slice(None), *cases, slice(_PROBED_MEMBERS))])
-    seen.probes[origin] = dict(zip(leads.tolist(), probes, strict=True))
+    seen.probes[origin] = dict(zip(leads, probes, strict=True))
     is_wet = (np.abs(probes) > layout.storage.slack).any(axis=(1, 2))
-    for lead, values, wet in zip(leads.tolist(), block, np.ravel(is_wet), strict=True):
+    for lead, values, wet in zip(leads, block, np.ravel(is_wet), strict=True):
         seen.counts[lead] = math.prod(shape)
         if not wet:
             values = layout.storage.decode(values)
             wet = np.any(np.abs(values) > layout.storage.slack)
             seen.counts[lead] = int(np.count_nonzero(~np.isnan(values).all(axis=-1)))
         seen.wet |= {lead} if wet else set()
-
-
-@np.errstate(all="ignore")
-def judge(inputs: list[tuple[Watched, Seen]], leads: Array) -> Suspects:
-    """`inputs` starts with the observations. `leads` labels the positions along the leads."""
-    flags, code, lead = Suspect(0), np.nan, np.nan
-    observed = inputs[0][1]
-    for watched, seen in inputs:
-        # A pressure may well be 999, but then the next value is not far off.
-        apart = [x for x in seen.codes if not 2 * min(seen.low, 0) <= x <= 2 * max(seen.high, 0)]
-        if apart:
-            flags |= Suspect.CODE_IN_OBS if watched.is_obs else Suspect.CODE_IN_FORECAST
-            code = min(apart) if np.isnan(code) else code
-        if 2 * seen.out_of_range > seen.size:
-            flags |= Suspect.OUT_OF_RANGE
-        if watched.is_obs:
-            continue
-        dry = [k for k, n in seen.counts.items() if n >= _TELLING_ZEROS and k not in seen.wet]
-        if seen.wet and (dry := [k for k in dry if k in observed.wet]):
-            flags, lead = flags | Suspect.ZERO_LEAD, leads[min(dry)]
-        if _accumulates(seen, observed, leads, 1 if watched.says_accumulated else _TELLING_RISES):
-            flags |= Suspect.ACCUMULATED
-    return Suspects(flags, code, lead)
 
 
 def _accumulates(forecast: Seen, obs: Seen, leads: Array, fewest: int) -> bool:

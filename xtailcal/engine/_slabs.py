@@ -22,16 +22,20 @@ class Layout:
     storage: Storage | None  # None for whole-number codes
 
 
-def boxes(shape: Sequence[int], most: int) -> Iterator[Box]:
-    """Cut `shape` into boxes of at most `most` cases, each contiguous in C order."""
+def box_shape(shape: Sequence[int], most: int) -> list[int]:
+    """The shape of even boxes of at most `most` entries, each contiguous in C order."""
     steps = []
     for size in reversed(shape):
         pieces = math.ceil(size / max(1, most))
         steps.append(math.ceil(size / pieces))
         most //= size
+    return steps[::-1]
+
+
+def boxes(shape: Sequence[int], most: int) -> Iterator[Box]:
     cuts = [
         [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(shape, reversed(steps), strict=True)
+        for size, step in zip(shape, box_shape(shape, most), strict=True)
     ]
     return itertools.product(*cuts)
 

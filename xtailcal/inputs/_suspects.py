@@ -1,7 +1,10 @@
 """Signs of trouble in the values, as a result records them and as they are put to the user."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
 
 from xtailcal.inputs._findings import Findings
 
@@ -17,9 +20,33 @@ class Suspect(enum.IntFlag):
 
 
 class Suspects(NamedTuple):
-    values: int  # flags of `Suspect`
-    code: float  # one that looks like a missing value, or NaN
-    lead: float  # the first that is all zero, in hours if it is a duration, or NaN
+    """Numbers, or dask arrays of one number each."""
+
+    values: Any  # flags of `Suspect`
+    code: Any  # one that looks like a missing value, or NaN
+    lead: Any  # the first that is all zero, in hours if it is a duration, or NaN
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "Suspects":
+        """Those that a computed result has recorded, or that any has of several joined ones."""
+        if "suspect_values" not in result:
+            return cls(0, np.nan, np.nan)
+        return cls(*(np.fmax.reduce(result[f"suspect_{x}"].values, axis=None) for x in cls._fields))
+
+    def variables(self) -> dict[str, xr.Variable]:
+        flags = {
+            "long_name": "signs of trouble in the values",
+            "flag_masks": np.array(list(Suspect), np.int8),
+            "flag_meanings": " ".join(str(flag.name).lower() for flag in Suspect),
+        }
+        code = {"long_name": "value that looks like a code for a missing one"}
+        lead = {"long_name": "first lead time at which every forecast is zero"}
+        unit = {"units": "1"}
+        return {
+            "suspect_values": xr.Variable((), self.values, flags | unit).astype(np.int8),
+            "suspect_code": xr.Variable((), self.code, code | unit),
+            "suspect_lead": xr.Variable((), self.lead, lead | unit),
+        }
 
     def raise_doubts(self, findings: Findings) -> Findings:
         flags = Suspect(int(self.values))

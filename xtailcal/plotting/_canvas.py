@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 from xtailcal._errors import InputError, listing
 from xtailcal.results._format import threshold_dims
 from xtailcal.results._labels import label_texts, threshold_texts
-from xtailcal.results._variables import axis_of
 
 # For all text that may come from the user, so that dollar signs are not taken for mathematics.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -49,9 +48,14 @@ class Series(NamedTuple):
     result: xr.Dataset
 
 
+# The dimension along which a variable is drawn.
+_AXES = dict.fromkeys(["combined_ratio", "severity_ratio"], "u")
+_AXES |= dict.fromkeys(["marginal_combined", "marginal_severity", "marginal_difference"], "x")
+
+
 def facet_dims(result: xr.Dataset, name: str, *used: Hashable) -> list[Hashable]:
     """The dimensions of a variable that a panel does not show within itself."""
-    return [dim for dim in result[name].dims if dim not in (axis_of(name), *used)]
+    return [dim for dim in result[name].dims if dim not in (_AXES.get(name), *used)]
 
 
 def facets(result: xr.Dataset, dims: Sequence[Hashable], most: int) -> list[Part]:

@@ -1,5 +1,7 @@
 """The ensemble's mean and standard deviation, and the forecast that takes them as they are."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -76,17 +78,16 @@ def moments(
 
 
 def _moments(members: Array, storage: Storage) -> tuple[Array, Array]:
-    """Welford's update, member by member: no copy of the ensemble, and exact for equal members."""
-    count, mean, squares = np.zeros((3, *members.shape[:-1]))
-    with np.errstate(all="ignore"):
-        for member in np.moveaxis(members, -1, 0):
-            value = storage.decode(member)
-            present = ~np.isnan(value)
-            count += present
-            change = np.where(present, value - mean, 0)
-            share = change / np.maximum(count, 1)
-            mean += share
-            squares += change * (change - share)
-        return np.where(count > 0, mean, np.nan), np.where(
-            count > 1, np.sqrt(squares / (count - 1)), np.nan
-        )
+    from xtailcal.postprocess._moments_kernel import mean_and_spread
+
+    # In the order in which the axes lie in memory, so that the members need not be moved.
+    order = np.argsort([-abs(stride) for stride in members.strides], kind="stable")
+    values, axis = storage.decode(members.transpose(order)), int(order.argmax())
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    values = np.ascontiguousarray(values).reshape(
+        math.prod(before), members.shape[-1], math.prod(after)
+    )
+    values.flags.writeable = False  # so that one compiled kernel serves
+    back = np.argsort(np.delete(order, axis))
+    mean, spread = (x.reshape(before + after).transpose(back) for x in mean_and_spread(values))
+    return mean, spread

@@ -4,126 +4,140 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Grid, Threshold
 from xtailcal.arguments._cases import Cases
 from xtailcal.arguments._thresholds import Thresholds, probabilities, quantities
-from xtailcal.engine import _graph
-from xtailcal.engine._memory import check_reduction, require_room
-from xtailcal.engine._tally import Detail, Request
+from xtailcal.engine._graph import map_cases, reduce_cases
+from xtailcal.engine._inputs import Inputs
+from xtailcal.engine._memory import require_room
+from xtailcal.engine._statistic import Settings, Statistic, Variable, with_needs
+from xtailcal.engine._tallying import Question
 from xtailcal.inputs._findings import Findings
-from xtailcal.inputs._suspects import Suspects
 from xtailcal.inputs.cf._roles import stacked_levels
 from xtailcal.inputs.cf._units import units_attrs
-from xtailcal.results._finalise import STANDARD_U, SWEEP, Recipe
 from xtailcal.results._format import portable
 from xtailcal.results._stacked import with_stacked
-from xtailcal.results._variables import attrs_of, axis_of, dtype_of
+from xtailcal.statistics._bins import STANDARD_U
 
 TEST_RESAMPLES = 1999
 _U_ATTRS = {"long_name": "excess PIT level", "units": "1"}
+_PER_CASE = {
+    "excess_pit": Variable("excess probability integral transform"),
+    "exceedance_probability": Variable("forecast probability of an exceedance"),
+}
+
+
+class Wanted(NamedTuple):
+    """Variables of some statistics at one set of thresholds."""
+
+    thresholds: Thresholds
+    statistics: Sequence[type[Statistic]]
+    names: Mapping[str, str]  # for each name in the result, the statistic's own
+
+    def question(self, settings: Settings) -> Question:
+        giving = {own: kind for kind in self.statistics for own in kind.variables}
+        outputs = {name: (giving[own], own) for name, own in self.names.items()}
+        statistics = with_needs([kind for kind, _ in outputs.values()], settings)
+        return Question(n_thresholds=self.thresholds.size, statistics=statistics, outputs=outputs)
 
 
 def reduce(
     cases: Cases,
-    thresholds: Thresholds,
-    names: Sequence[str],
+    wanted: Sequence[Wanted],
     *,
     u: Grid | None = None,
     x: Grid | None = None,
-    sweep: Thresholds | None = None,
     level: float = 0.95,
-    bootstrap: bool = False,
     n_resamples: int = TEST_RESAMPLES,
     with_suspects: bool = False,
 ) -> xr.Dataset:
-    """The variables `names`, from one pass over the cases."""
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not '{level}'.")
-    if not isinstance(n_resamples, numbers.Integral) or n_resamples < 19:
-        raise InputError(f"n_resamples must be a whole number of 19 or more, not '{n_resamples}'.")
+    """All that is `wanted`, from one pass over the cases."""
     axes = {"u": xr.Variable("u", STANDARD_U if u is None else probabilities(u, "u"), _U_ATTRS)}
     if x is not None:
         axes["x"] = quantities(x, cases.source.units, "x", difference=True)
         axes["x"].attrs["long_name"] = "excess over the threshold"
-    recipe = Recipe(
-        names,
-        axes["u"].values,
-        axes["x"].values if x is not None else None,
-        level,
-        bootstrap,
-        int(n_resamples),
-        cases.seed,
-        bool(cases.blocks),
-        cases.weights is not None,
-        [int(model.kind) for model in cases.models],
-    )
-    parts = [(thresholds, recipe.request)]
-    parts += [] if sweep is None else [(sweep, Request(Detail.INTERVALS))]
+    settings = _settings(cases, axes, level, n_resamples)
+    questions = [each.question(settings) for each in wanted]
 
-    sizes: dict[str, dict[Hashable, int]] = {}
-    for name in names:
-        sizes[name] = dict((sweep if sweep and name.startswith(SWEEP) else thresholds).sizes)
-        if axis := axis_of(name):
-            _require_distinct([*sizes[name], axis])
-            sizes[name][axis] = axes[axis].size
-    outputs = {name: _graph.Output(tuple(sizes[name].values()), dtype_of(name)) for name in names}
-    own = {dim for name in names for dim in sizes[name]}
-    strata = {stratum.labels.dims[0]: stratum.labels for stratum in cases.strata}
-    _require_distinct(
-        [*_model_dim(cases), *cases.kept, *(s.labels.dims[0] for s in cases.strata), *own]
-    )
+    # Each variable's dimensions after those of the cells.
+    own: dict[str, tuple[Variable, dict[Hashable, int]]] = {}
+    for each, question in zip(wanted, questions, strict=True):
+        for name in question.outputs:
+            variable, sizes = question.variable(name), dict(each.thresholds.sizes)
+            if variable.axis:
+                _require_distinct([*sizes, variable.axis])
+                sizes[variable.axis] = axes[variable.axis].size
+            own[name] = variable, sizes
+    dims = {dim for _, sizes in own.values() for dim in sizes}
+    strata = [stratum.labels.dims[0] for stratum in cases.strata]
+    _require_distinct([*_model_dim(cases), *cases.kept, *strata, *dims])
 
-    plan = _graph.plan(cases, parts)
-    check_reduction(cases, parts, plan, outputs)
-    arrays = _graph.reduce_cases(plan, recipe, outputs)
+    inputs = Inputs(cases, [each.thresholds for each in wanted])
+    arrays, suspects = reduce_cases(cases, inputs, questions)
+    cells = [*cases.kept, *strata]
     variables = {
-        name: _variable(cases, name, arrays[name], [*cases.kept, *strata, *sizes[name]])
-        for name in names
+        name: _labelled(cases, arrays[name], cells, sizes, variable)
+        for name, (variable, sizes) in own.items()
     }
     if with_suspects:
-        variables |= {
-            name: xr.Variable((), arrays[name], attrs_of(name))
-            for name in arrays
-            if name not in names
-        }
-        if not plan.lazy:
-            Suspects(*(arrays[f"suspect_{x}"].item() for x in Suspects._fields)).raise_doubts(
-                recorded := Findings()
-            )
-            for assumption in recorded.assumptions:
-                cases.source.findings.note(assumption)
-    coords = strata | thresholds.coords | ({} if sweep is None else sweep.coords)
-    coords |= _local_threshold(cases, thresholds)
-    coords |= {
-        axis: variable for axis, variable in axes.items() if axis in own and axis not in coords
-    }
+        variables |= suspects.variables()
+    if not inputs.lazy:  # of which the pass itself has warned
+        for assumption in suspects.raise_doubts(Findings()).assumptions:
+            cases.source.findings.note(assumption)
+
+    coords: dict[Hashable, xr.Variable] = {s.labels.dims[0]: s.labels for s in cases.strata}
+    for each in wanted:
+        coords |= each.thresholds.coords
+    coords |= _local_threshold(cases, wanted[0].thresholds)
+    coords |= {axis: grid for axis, grid in axes.items() if axis in dims and axis not in coords}
+    coords = _coords(cases, cases.kept, coords, {*dims, *strata, *variables})
     stacked = {
         dim: cases.coords[dim].to_index()
         for dim in cases.kept
         if dim in cases.coords and stacked_levels(cases.coords[dim], dim)
     }
-    coords = _coords(cases, cases.kept, coords, {*own, *strata, *names})
     result = xr.Dataset(variables, with_stacked(coords, stacked))
-    scalars = [a for a, g in (("u", u), ("x", x)) if isinstance(g, numbers.Real | str) and a in own]
+    scalars = [
+        a for a, g in (("u", u), ("x", x)) if isinstance(g, numbers.Real | str) and a in dims
+    ]
     return result.squeeze(scalars) if scalars else result
+
+
+def _settings(
+    cases: Cases, axes: Mapping[str, xr.Variable], level: float, n_resamples: int
+) -> Settings:
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not '{level}'.")
+    if not isinstance(n_resamples, numbers.Integral) or n_resamples < 19:
+        raise InputError(f"n_resamples must be a whole number of 19 or more, not '{n_resamples}'.")
+    return Settings(
+        u=axes["u"].values,
+        x=axes["x"].values if "x" in axes else np.empty(0),
+        level=level,
+        resamples=int(n_resamples),
+        seed=cases.seed,
+        n_blocks=cases.n_blocks if cases.blocks else 0,
+        weighted=cases.weights is not None,
+        kinds=[model.kind for model in cases.models],
+    )
 
 
 def per_case(cases: Cases, threshold: Threshold, name: str) -> xr.DataArray:
     """The excess PIT or the exceedance probability of each case."""
     thresholds = cases.thresholds(threshold)
     _require_distinct([*_model_dim(cases), *cases.sizes, *thresholds.sizes])
-    plan = _graph.plan(cases, [(thresholds, Request(gather=name == "excess_pit"))])
-    if not plan.lazy:
+    inputs = Inputs(cases, [thresholds])
+    if not inputs.lazy:
         size = 8 * len(cases.models) * math.prod(cases.sizes.values()) * thresholds.size
         require_room(size, "The result", "open the data with chunks, use fewer thresholds")
-    data = _graph.map_cases(plan)
-    data = data.reshape((*data.shape[:-1], *thresholds.sizes.values()))
-    variable = _variable(cases, name, data, [*plan.dims, *thresholds.sizes])
+    data = map_cases(inputs, thresholds.size, pit=name == "excess_pit")
+    variable = _labelled(cases, data, inputs.dims, thresholds.sizes, _PER_CASE[name])
     variable = variable.transpose(*_model_dim(cases), *cases.sizes, ...)
     coords = _coords(cases, list(cases.sizes), thresholds.coords, {*thresholds.sizes, name})
     return xr.DataArray(variable, coords=coords, name=name)
@@ -149,9 +163,13 @@ def _model_dim(cases: Cases) -> list[Hashable]:
     return [] if None in cases.forecasts else ["model"]
 
 
-def _variable(cases: Cases, name: str, data: Any, dims: list[Hashable]) -> xr.Variable:
+def _labelled(
+    cases: Cases, data: Any, cells: list[Hashable], own: Mapping[Hashable, int], variable: Variable
+) -> xr.Variable:
+    """`data` has the axes (model, *cells, threshold, ...), and `own` replaces the last ones."""
     model = _model_dim(cases)
-    return xr.Variable([*model, *dims], data if model else data[0, ...], attrs_of(name))
+    shape = *data.shape[1 - len(model) : 1 + len(cells)], *own.values()
+    return xr.Variable([*model, *cells, *own], data.reshape(shape), variable.attrs)
 
 
 def _require_distinct(dims: list[Hashable]) -> None:

@@ -147,8 +147,5 @@ def blocks_of(result: xr.Dataset) -> dict[str, int]:
 
 def doubts_of(result: xr.Dataset) -> Findings:
     """The signs of trouble that a computed result has found in the values, as doubts."""
-    findings = Findings(Findings().resume(result.attrs).accepted)
-    if "suspect_values" in result:
-        found = [np.fmax.reduce(result[f"suspect_{x}"].values, axis=None) for x in Suspects._fields]
-        Suspects(*found).raise_doubts(findings)
-    return findings
+    accepted = Findings().resume(result.attrs).accepted
+    return Suspects.of(result).raise_doubts(Findings(accepted))

@@ -8,34 +8,71 @@ import xarray as xr
 
 from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Grid, Threshold
-from xtailcal.arguments._cases import Cases, Selection, prepare
+from xtailcal.arguments._cases import Arguments, Cases, prepare
 from xtailcal.arguments._thresholds import Thresholds
-from xtailcal.diagnostics._ratios import DENOMINATORS
+from xtailcal.engine._statistic import Statistic
 from xtailcal.forecasts._base import Kind
-from xtailcal.results._assemble import per_case, reduce
-from xtailcal.results._finalise import SWEEP
+from xtailcal.results._assemble import Wanted, per_case, reduce
 from xtailcal.results._format import provenance
+from xtailcal.statistics._binomial import BinomialTest
+from xtailcal.statistics._blocked_test import BlockedTest
+from xtailcal.statistics._bootstrap import BootstrapCurves, BootstrapOccurrence
+from xtailcal.statistics._counts import Counts
+from xtailcal.statistics._curves import Curves
+from xtailcal.statistics._delta import DeltaCurves, DeltaOccurrence
+from xtailcal.statistics._distances import Distances
+from xtailcal.statistics._independent_test import IndependentTest
+from xtailcal.statistics._intervals import IntervalReason
+from xtailcal.statistics._jackknife import JackknifeCurves, JackknifeOccurrence
+from xtailcal.statistics._kolmogorov import KolmogorovTest
+from xtailcal.statistics._marginal import Marginal
+from xtailcal.statistics._occurrence import Occurrence
+from xtailcal.statistics._off_scale import OffScale
 
-_BOUNDS = ("", "_lower", "_upper")
+_FOR_ANY_CASES: list[type[Statistic]] = [
+    Occurrence,
+    Curves,
+    Counts,
+    Distances,
+    BinomialTest,
+    KolmogorovTest,
+    IntervalReason,
+    Marginal,
+    OffScale,
+]
+_FOR_INDEPENDENT: list[type[Statistic]] = [
+    *_FOR_ANY_CASES,
+    DeltaOccurrence,
+    DeltaCurves,
+    IndependentTest,
+]
+_FOR_BLOCKS: list[type[Statistic]] = [
+    *_FOR_ANY_CASES,
+    JackknifeOccurrence,
+    JackknifeCurves,
+    BlockedTest,
+]
+
+_RATIOS, _BOUNDS = ("combined", "severity", "occurrence"), ("", "_lower", "_upper")
 _DISTANCES = {
     "combined": "sup_distance",
     "severity": "ks_statistic",
     "occurrence": "occurrence_distance",
 }
 _TESTS = {
-    "binomial": {"exceedance_frequency": "statistic", "binomial_pvalue": "pvalue"},
-    "ks": {"ks_statistic": "statistic", "ks_pvalue": "pvalue"},
+    "binomial": {"statistic": "exceedance_frequency", "pvalue": "binomial_pvalue"},
+    "ks": {"statistic": "ks_statistic", "pvalue": "ks_pvalue"},
     "calibration": {
-        f"calibration_{name}": name for name in ("statistic", "pvalue", "band", "reason")
+        name: f"calibration_{name}" for name in ("statistic", "pvalue", "band", "reason")
     },
 }
 _EVALUATED = [
-    *(f"{ratio}_ratio{bound}" for ratio in DENOMINATORS for bound in _BOUNDS),
+    *(f"{ratio}_ratio{bound}" for ratio in _RATIOS for bound in _BOUNDS),
     *(f"mean_excess_pit{bound}" for bound in _BOUNDS),
     "sup_distance",
     "binomial_pvalue",
-    *_TESTS["ks"],
-    *_TESTS["calibration"],
+    *_TESTS["ks"].values(),
+    *_TESTS["calibration"].values(),
     "interval_reason",
     "n_cases",
     "n_exceedances",
@@ -46,80 +83,83 @@ _EVALUATED = [
 ]
 
 
-def case_values(selection: Selection, threshold: Threshold, name: str) -> xr.DataArray:
-    return per_case(prepare(selection, needs_obs=name == "excess_pit"), threshold, name)
+def _wanted(
+    cases: Cases, thresholds: Thresholds, names: dict[str, str], *instead: type[Statistic]
+) -> Wanted:
+    return Wanted(
+        thresholds, [*(_FOR_BLOCKS if cases.blocks else _FOR_INDEPENDENT), *instead], names
+    )
+
+
+def _dataset(cases: Cases, *wanted: Wanted, **options: Any) -> xr.Dataset:
+    result = reduce(cases, wanted, **options)
+    return result.assign_attrs(provenance(cases, wanted[0].thresholds, options.get("level", 0.95)))
+
+
+def case_values(arguments: Arguments, threshold: Threshold, name: str) -> xr.DataArray:
+    return per_case(prepare(arguments, needs_obs=name == "excess_pit"), threshold, name)
 
 
 def one_variable(
-    selection: Selection, threshold: Threshold, name: str, **options: Any
+    arguments: Arguments, threshold: Threshold, name: str, own: str | None = None, **options: Any
 ) -> xr.DataArray:
-    cases = prepare(selection)
-    return reduce(cases, cases.thresholds(threshold), [name], **options)[name]
+    """The variable that a statistic calls `own`, under `name`."""
+    cases = prepare(arguments)
+    wanted = _wanted(cases, cases.thresholds(threshold), {name: own or name})
+    return reduce(cases, [wanted], **options)[name]
 
 
 def marginal_difference(
-    selection: Selection, threshold: Threshold, x: Grid, ratio: str
+    arguments: Arguments, threshold: Threshold, x: Grid, ratio: str
 ) -> xr.DataArray:
     require_choice("ratio", ratio, ("combined", "severity"))
-    return one_variable(selection, threshold, f"marginal_{ratio}", x=x).rename(
-        "marginal_difference"
-    )
+    return one_variable(arguments, threshold, "marginal_difference", f"marginal_{ratio}", x=x)
 
 
-def sup_distance(selection: Selection, threshold: Threshold, ratio: str) -> xr.DataArray:
+def sup_distance(arguments: Arguments, threshold: Threshold, ratio: str) -> xr.DataArray:
     require_choice("ratio", ratio, _DISTANCES)
-    return one_variable(selection, threshold, _DISTANCES[ratio]).rename("sup_distance")
+    return one_variable(arguments, threshold, "sup_distance", _DISTANCES[ratio])
 
 
 def confidence_interval(
-    selection: Selection, threshold: Threshold, ratio: str, method: str, **options: Any
+    arguments: Arguments, threshold: Threshold, ratio: str, method: str, **options: Any
 ) -> xr.Dataset:
-    require_choice("ratio", ratio, DENOMINATORS)
+    require_choice("ratio", ratio, _RATIOS)
     require_choice("method", method, ("delta", "bootstrap"))
-    names = {f"{ratio}_ratio{bound}": bound[1:] or "estimate" for bound in _BOUNDS}
-    names["interval_reason"] = "reason"
-    cases = prepare(selection)
-    result = _dataset(
-        cases, cases.thresholds(threshold), names, bootstrap=method == "bootstrap", **options
-    )
-    return result.assign_attrs(method=method)
+    names = {bound[1:] or "estimate": f"{ratio}_ratio{bound}" for bound in _BOUNDS}
+    names["reason"] = "interval_reason"
+    cases = prepare(arguments)
+    instead = [BootstrapOccurrence, BootstrapCurves] if method == "bootstrap" else []
+    wanted = _wanted(cases, cases.thresholds(threshold), names, *instead)
+    return _dataset(cases, wanted, **options).assign_attrs(method=method)
 
 
-def test(selection: Selection, threshold: Threshold, name: str, **options: Any) -> xr.Dataset:
-    if selection.weights is not None and name != "calibration":
+def test(arguments: Arguments, threshold: Threshold, name: str, **options: Any) -> xr.Dataset:
+    if arguments.weights is not None and name != "calibration":
         raise InputError(f"{name}_test needs unweighted cases: calibration_test takes weights.")
     names = _TESTS[name] | {"n_exceedances": "n_exceedances"}
-    cases = prepare(selection)
-    return _dataset(cases, cases.thresholds(threshold), names, **options)
+    cases = prepare(arguments)
+    return _dataset(cases, _wanted(cases, cases.thresholds(threshold), names), **options)
 
 
 def evaluate(
-    selection: Selection,
+    arguments: Arguments,
     threshold: Threshold,
     sweep: Threshold | None,
     x: Grid | None,
     **options: Any,
 ) -> xr.Dataset:
-    cases, names = prepare(selection), list(_EVALUATED)
+    cases, names = prepare(arguments), list(_EVALUATED)
     thresholds = cases.thresholds(threshold)
     if any(model.kind == Kind.POINTS for model in cases.models):
-        names += ["n_off_scale", "n_left_out"]
+        names += OffScale.variables
     if x is not None:
-        names += ["marginal_combined", "marginal_severity"]
-    grid = None
+        names += Marginal.variables
+    wanted = [_wanted(cases, thresholds, {name: name for name in names})]
     if sweep is not None and sweep is not False:
-        grid = _sweep(cases, thresholds, sweep)
-        names += [f"{SWEEP}occurrence_ratio{bound}" for bound in _BOUNDS]
-    same = {name: name for name in names}
-    return _dataset(cases, thresholds, same, sweep=grid, x=x, with_suspects=True, **options)
-
-
-def _dataset(
-    cases: Cases, thresholds: Thresholds, names: dict[str, str], **options: Any
-) -> xr.Dataset:
-    result = reduce(cases, thresholds, list(names), **options)
-    result = result.rename_vars({old: new for old, new in names.items() if old != new})
-    return result.assign_attrs(provenance(cases, thresholds, options.get("level", 0.95)))
+        swept = {f"sweep_occurrence_ratio{bound}": f"occurrence_ratio{bound}" for bound in _BOUNDS}
+        wanted.append(_wanted(cases, _sweep(cases, thresholds, sweep), swept))
+    return _dataset(cases, *wanted, x=x, with_suspects=True, **options)
 
 
 def _sweep(cases: Cases, thresholds: Thresholds, sweep: Threshold) -> Thresholds:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xtailcal.diagnostics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS, Reason
 from xtailcal.forecasts._base import Kind
 from xtailcal.inputs.cf._labels import text
 from xtailcal.results._discoveries import adjusted, family_dims, significance
 from xtailcal.results._format import blocks_of, doubts_of, require_result, threshold_dims
+from xtailcal.statistics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS, Reason
 
 _COLUMNS = [
     "n_cases",

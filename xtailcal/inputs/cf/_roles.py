@@ -137,7 +137,9 @@ def is_altitude(name: Hashable) -> bool:
 
 def stacked_levels(data: Data, name: Hashable) -> list[Hashable]:
     """The names of the dimensions that were stacked into `name`, if any."""
-    if name not in data.dims or name not in data.coords or data.coords.variables[name].dtype != "O":
+    if name not in data.dims or name not in data.coords:
+        return []
+    if data.coords.variables[name].dtype.kind not in "OU":  # tuples, or their text in a result
         return []
     index = data.indexes.get(name)
     return list(index.names) if isinstance(index, pd.MultiIndex) else []

@@ -44,6 +44,7 @@ class Storage:
     fill: tuple[float, float] = (0.999 * _FLOAT_FILL, 1.001 * _FLOAT_FILL)
     codes: tuple[tuple[float, float], ...] = ()  # further ranges that mean missing
     convert: Conversion = IDENTITY
+    clean: bool = False  # whether the block at hand is known to hold nothing that must be masked
 
     @classmethod
     def of(cls, array: xr.DataArray, convert: Conversion = IDENTITY) -> "Storage":
@@ -96,11 +97,8 @@ class Storage:
     def decode(self, block: Array) -> Array:
         """Floats in the target units, NaN where missing. Clean blocks are not copied."""
         block = np.asarray(block, dtype=np.float32 if self.single else np.float64)
-        low, high = self.valid
-        top = block.max(initial=-np.inf)
-        if np.isnan(top):  # fmax skips NaN, at half the speed
-            top = np.fmax.reduce(block, axis=None, initial=-np.inf)
-        if low > -np.inf or top > high or top >= self.fill[0] or self.codes:
+        if not self.clean and self.masks_any(-np.inf, _largest(block)):
+            low, high = self.valid
             missing = (block < low) | (block > high)
             for first, last in self.fill, *self.codes:
                 missing |= (block >= np.float64(first)) & (block <= np.float64(last))
@@ -109,11 +107,19 @@ class Storage:
             block = block * self.convert.factor + self.convert.offset
         return block
 
+    def masks_any(self, lowest: float, highest: float) -> bool:
+        """Whether some value between these two would be missing."""
+        is_coded = any(
+            first <= highest and last >= lowest for first, last in (self.fill, *self.codes)
+        )
+        return is_coded or lowest < self.valid[0] or highest > self.valid[1]
+
     def against(self, other: "Storage") -> "Storage":
         """This storage, for comparison with values that were themselves rounded by `other`."""
         coarser = _EPS32 / 2 if other.single and not self.single else 0.0
         return replace(
             self,
+            clean=False,
             relative=max(self.relative, other.relative) + coarser,
             absolute=self.absolute + other.absolute,
             # Values of one packing were moved alike.
@@ -137,6 +143,12 @@ class Storage:
     def attrs(self) -> dict[str, list[float]]:
         """What values derived from this storage carry, to be compared as the originals are."""
         return {ROUNDING: [self.relative, self.absolute, *([self.grain] if self.grain else [])]}
+
+
+def _largest(block: Array) -> float:
+    top = block.max(initial=-np.inf)
+    # fmax skips NaN, at half the speed.
+    return np.fmax.reduce(block, axis=None, initial=-np.inf) if np.isnan(top) else top
 
 
 def unpacked(array: xr.DataArray) -> xr.DataArray:

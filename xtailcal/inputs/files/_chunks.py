@@ -1,8 +1,8 @@
 """Chunks for variables that sit in a file, so that none is ever loaded whole."""
 
 import math
-from collections.abc import Collection, Hashable
-from typing import TypeVar
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -25,17 +25,28 @@ def on_disk(array: xr.DataArray) -> bool:
 
 
 def choose_chunks(
-    array: xr.DataArray, whole: Collection[Hashable] = (), target: int | None = None
+    array: xr.DataArray,
+    whole: Collection[Hashable] = (),
+    target: int | None = None,
+    at_most: Mapping[Hashable, int] | None = None,
+    passes: int = 1,
 ) -> dict[Hashable, int]:
-    """Chunks of about `target` bytes that keep members together and follow the file's own."""
+    """Chunks of about `target` bytes that keep members together and follow the file's own.
+
+    They are `at_most` so long, unless the file's own are longer. Each of those is read once, or in
+    up to so many `passes`.
+    """
     require_classic_dask()
-    whole = {*whole, *dims_with(array, *DISTRIBUTIONS)}
+    whole, at_most = {*whole, *dims_with(array, *DISTRIBUTIONS)}, at_most or {}
     target = target or CHUNK_BYTES
     stored = array.encoding.get("preferred_chunks", {})
     chunks = {
         dim: max(1, size if dim in whole else min(stored.get(dim, 1), size))
         for dim, size in array.sizes.items()
     }
+    for dim in array.dims:
+        pieces = min(passes, math.ceil(chunks[dim] / at_most.get(dim, chunks[dim])))
+        chunks[dim], passes = math.ceil(chunks[dim] / pieces), passes // pieces
     # A file chunked by member would be read whole. Better to unpack its chunks more than once.
     for dim in array.dims:
         excess = array.dtype.itemsize * math.prod(chunks.values()) / (_OVERSIZE * CHUNK_BYTES)
@@ -43,34 +54,43 @@ def choose_chunks(
             chunks[dim] = max(1, int(chunks[dim] / excess))
     for dim in reversed(array.dims):  # the last dimension is contiguous on disk
         size = max(1, array.sizes[dim])
-        room = max(1, target // (array.dtype.itemsize * math.prod(chunks.values())))
+        room = target // (array.dtype.itemsize * math.prod(chunks.values()))
+        room = max(1, min(room, at_most.get(dim, size) // chunks[dim]) if dim in at_most else room)
         units = math.ceil(size / chunks[dim])
         chunks[dim] = min(size, chunks[dim] * math.ceil(units / math.ceil(units / room)))
     return chunks
 
 
+def stored_lazily(array: xr.DataArray) -> bool:
+    """Whether a chunked `array` comes straight from a file, and so can be read in other chunks."""
+    return file_array(array.data) is not None
+
+
+def reread(array: xr.DataArray, chunks: Mapping[Hashable, Any]) -> xr.DataArray:
+    """`array` from its file in other chunks. Rechunking in dask would still read the old ones."""
+    import dask.array
+
+    sizes = tuple(chunks[dim] for dim in array.dims)
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    name = f"open_dataset-{dask.base.tokenize(array.data.name, sizes)}"
+    data = dask.array.from_array(file_array(array.data), sizes, name=name, meta=meta)
+    return array.copy(deep=False, data=data)
+
+
 def recut(array: xr.DataArray) -> xr.DataArray:
     """`array` in smaller chunks, if it comes straight from a file in chunks too large for memory.
 
-    ``chunks={}`` makes one chunk of a whole variable that was saved without chunks. Rechunking in
-    dask would still read it at once, so this goes back to the file's own lazy array.
+    ``chunks={}`` makes one chunk of a whole variable that was saved without chunks.
     """
     if array.chunks is None:
         return array
     require_classic_dask()
-    data, merged = array.data, dims_with(array, *DISTRIBUTIONS)
+    merged = dims_with(array, *DISTRIBUTIONS)
     sizes = (
         array.sizes[d] if d in merged else max(c) for d, c in array.variable.chunksizes.items()
     )
     is_large = array.dtype.itemsize * math.prod(sizes) > _OVERSIZE * CHUNK_BYTES
-    if not is_large or (stored := file_array(data)) is None:
-        return array
-    import dask.array
-
-    chunks = tuple(choose_chunks(array).values())
-    meta = np.empty((0,) * array.ndim, array.dtype)
-    smaller = dask.array.from_array(stored, chunks, name=f"recut-{data.name}", meta=meta)
-    return array.copy(deep=False, data=smaller)
+    return reread(array, choose_chunks(array)) if is_large and stored_lazily(array) else array
 
 
 def streamed(array: xr.DataArray, growth: float = 1) -> xr.DataArray:

@@ -13,9 +13,23 @@ from scipy.stats import kstwo
 
 from xtailcal._compile import compiled
 from xtailcal._types import Array
+from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.statistics._counts import Counts
+from xtailcal.statistics._distances import Distances
 
 # Above this, differences of log factorials lose digits. Such results are few, and go to SciPy.
 _LARGEST = 20_000
+
+
+class KolmogorovTest(Statistic):
+    variables = {"ks_pvalue": Variable("p-value of the Kolmogorov-Smirnov test of severity")}
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Counts, Distances]
+
+    def finish(self, sums: None, found: Found) -> dict[str, Array]:
+        count = found[Counts]["n_exceedances"] * (not self.settings.weighted)  # as it takes none
+        return {"ks_pvalue": ks_pvalue(found[Distances]["ks_statistic"], count)}
 
 
 def ks_pvalue(statistic: Array, count: Array) -> Array:

@@ -19,10 +19,10 @@ class Reason(enum.IntEnum):
     TOO_FEW_BLOCKS = 3
 
 
-def first_reason(cases_per_block: Array, few_events: Array, blocked: bool) -> Array:
-    blocks = np.count_nonzero(cases_per_block, axis=-1)
+def first_reason(units: Array, few_events: Array, blocked: bool) -> Array:
+    """`units` is the number of cases or, if `blocked`, of the blocks that have any."""
     return np.select(
-        [blocks == 0, blocked & (blocks < FEWEST_BLOCKS), few_events],
+        [units == 0, blocked & (units < FEWEST_BLOCKS), few_events],
         [Reason.NO_CASES, Reason.TOO_FEW_BLOCKS, Reason.TOO_FEW_EXCEEDANCES],
         Reason.NONE,
     )

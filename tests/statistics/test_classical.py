@@ -5,8 +5,8 @@ from helpers import gaussian
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from xtailcal.diagnostics._binomial import binomial_pvalue
-from xtailcal.diagnostics._kolmogorov import ks_pvalue
+from xtailcal.statistics._binomial import binomial_pvalue
+from xtailcal.statistics._kolmogorov import ks_pvalue
 
 
 def test_binomial_pvalues():

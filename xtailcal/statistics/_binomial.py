@@ -4,6 +4,21 @@ import numpy as np
 from scipy.stats import binom
 
 from xtailcal._types import Array
+from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.statistics._counts import Counts
+
+
+class BinomialTest(Statistic):
+    variables = {"binomial_pvalue": Variable("p-value of the binomial test of occurrence")}
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Counts]
+
+    def finish(self, sums: None, found: Found) -> dict[str, Array]:
+        counts = found[Counts]
+        cases = counts["n_cases"] * (not self.settings.weighted)  # as it takes no weights
+        pvalue = binomial_pvalue(counts["n_exceedances"], cases, counts["expected_exceedances"])
+        return {"binomial_pvalue": pvalue}
 
 
 def binomial_pvalue(events: Array, cases: Array, expected: Array) -> Array:

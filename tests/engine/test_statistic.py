@@ -1,0 +1,63 @@
+"""The engine knows no statistic by name, and a kernel's cache cannot go stale."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+import types
+
+import numpy as np
+import pytest
+from helpers import rain
+from numba.core.dispatcher import Dispatcher
+from numpy.testing import assert_allclose
+
+import xtailcal as xt
+from xtailcal.arguments._cases import Arguments, prepare
+from xtailcal.engine._statistic import Statistic, Variable
+from xtailcal.engine._sums import Totals
+from xtailcal.results._assemble import Wanted, reduce
+from xtailcal.statistics._occurrence import Occurrence
+
+
+class MeanExceedance(Statistic):
+    def needs(self):
+        return [Occurrence]
+
+    def sums(self, extent):
+        return Totals(extent)
+
+    def add(self, sums, cases):
+        case, j = np.nonzero(cases.exceeds)
+        np.add.at(sums.values, cases.cell[case] * cases.exceeds.shape[1] + j, cases.query.y[case])
+
+    def finish(self, sums, found):
+        return {"mean": sums.values / found[Occurrence]["observed"]}
+
+
+MeanExceedance.variables = {"mean": Variable("mean of the exceedances")}
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 7, "station": 2}])
+def test_a_statistic_from_outside_the_package_runs(chunks):
+    ds = rain()
+    cases = prepare(Arguments(ds.chunk(chunks) if chunks else ds, preserve_dims="station"))
+    result = reduce(cases, [Wanted(cases.thresholds([1, 2]), [MeanExceedance], {"size": "mean"})])
+    expected = [ds.obs.where(ds.obs > t).mean(["time", "step"]) for t in (1, 2)]
+    assert_allclose(result["size"].T, expected)
+
+
+def test_no_kernel_uses_a_constant_or_kernel_of_another_file():
+    names = [module.name for module in pkgutil.walk_packages(xt.__path__, "xtailcal.")]
+    checked = 0
+    for module in (importlib.import_module(name) for name in names if "__main__" not in name):
+        tree = ast.parse(inspect.getsource(module) if module.__doc__ else "")
+        imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+        imported = {alias.asname or alias.name for node in imports for alias in node.names}
+        for kernel in vars(module).values():
+            if isinstance(kernel, Dispatcher) and kernel.py_func.__module__ == module.__name__:
+                code, checked = kernel.py_func.__code__, checked + 1
+                inner = [c for c in code.co_consts if isinstance(c, types.CodeType)]
+                used = {name for c in (code, *inner) for name in c.co_names}
+                assert not used & imported, kernel
+    assert checked > 20

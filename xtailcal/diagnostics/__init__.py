@@ -1,1 +1,0 @@
-"""Ratios, distances, intervals and tests, as pure functions of tallies."""

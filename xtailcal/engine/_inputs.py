@@ -1,0 +1,137 @@
+"""The inputs of a call with their axes in one order, and cut into the same chunks."""
+
+import itertools
+import math
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xtailcal._private import in_memory
+from xtailcal.arguments._cases import Cases
+from xtailcal.arguments._thresholds import Thresholds
+from xtailcal.engine._judging import OBS, WEIGHTS, Chunk, Key, Reading
+from xtailcal.engine._slabs import Box, Layout
+from xtailcal.forecasts._source import Field
+from xtailcal.inputs.cf._roles import canonical_rank
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.files._chunks import choose_chunks, reread, stored_lazily
+
+# For each axis of the cases, the sizes of its pieces.
+Cuts = list[tuple[int, ...]]
+
+
+class Inputs:
+    def __init__(self, cases: Cases, thresholds: Sequence[Thresholds]) -> None:
+        self.fields = _fields(cases, thresholds)
+        # The largest input sets the order and the chunks, so that it is never moved.
+        by_size = sorted(self.fields.values(), key=lambda field: -field.array.nbytes)
+        self.dims = [dim for dim in cases.sizes if dim not in by_size[0].case_dims]
+        self.dims += by_size[0].case_dims
+        self.shape = [cases.sizes[dim] for dim in self.dims]
+        self.unread = [field for field in by_size if not in_memory(field.array.variable)]
+        # The user who gave chunked input expects a lazy result.
+        self.lazy = any(field.array.chunks is not None for field in self.unread)
+
+        labels = {dim: cases.coords[dim].variable for dim in self.dims if dim in cases.coords}
+        self.labelled = xr.Dataset(coords=labels)
+        numbering = sorted(self.dims, key=lambda dim: canonical_rank(self.labelled, dim))
+        self.reading = Reading(
+            layouts={key: self._layout(key, field) for key, field in self.fields.items()},
+            models=[model.build for model in cases.models],
+            strides=[
+                math.prod(cases.sizes[d] for d in numbering[numbering.index(dim) + 1 :])
+                for dim in self.dims
+            ],
+            kept=[self.dims.index(dim) for dim in cases.kept],
+            group_sizes=[stratum.labels.size for stratum in cases.strata],
+            sign=cases.sign,
+            seed=cases.seed,
+        )
+
+    def _layout(self, key: Key, field: Field) -> Layout:
+        return Layout(
+            axes=tuple(axis for axis, dim in enumerate(self.dims) if dim in field.case_dims),
+            core=None if field.core is None else field.array.dims.index(field.core),
+            storage=None if key.role in ("strata", "blocks") else field.storage,
+        )
+
+    def cuts(self, tile: Mapping[Hashable, int] | None = None, passes: int = 1) -> Cuts:
+        """The chunks to read. Files are cut to the sizes of `tile` as far as their storage allows,
+        which is further if each of their own chunks may be read in several `passes`.
+        """
+        chosen: dict[Hashable, Any] = {}
+        for field in self.unread:
+            array = field.array
+            own: Mapping[Hashable, Any] = array.variable.chunksizes
+            is_wide = any(max(own[dim]) > size for dim, size in (tile or {}).items() if dim in own)
+            if array.chunks is None or (is_wide and stored_lazily(array)):
+                own = choose_chunks(array, whole=[field.core], at_most=tile, passes=passes)
+            chosen = dict(own) | chosen
+        sizes = tuple(chosen.get(dim, (tile or {}).get(dim, -1)) for dim in self.dims)
+        cuts = da.core.normalize_chunks(sizes, tuple(self.shape)) if sizes else ()
+        return [tuple(size for size in axis if size) for axis in cuts]
+
+    def arrays(self, cuts: Cuts | None) -> dict[Key, Any]:
+        """Each input with its axes as its layout says: in dask, if `cuts` are given."""
+        arrays = {}
+        for key, field in self.fields.items():
+            layout, variable = self.reading.layouts[key], field.array.variable
+            sizes: list[tuple[Hashable, Any]] = [
+                (self.dims[axis], cuts and cuts[axis]) for axis in layout.axes
+            ]
+            if layout.core is not None:
+                sizes.insert(layout.core, (field.core, -1))
+            if cuts is not None and (layout.axes or not in_memory(variable)):
+                variable = _chunked(field.array, dict(sizes))
+            dims = tuple(dim for dim, _ in sizes)
+            arrays[key] = (variable if variable.dims == dims else variable.transpose(*dims)).data
+        return arrays
+
+    def bytes_per_case(self) -> float:
+        return sum(field.array.nbytes for field in self.unread) / math.prod(self.shape)
+
+
+def _fields(cases: Cases, thresholds: Sequence[Thresholds]) -> dict[Key, Field]:
+    fields = {OBS: cases.obs}
+    for m, model in enumerate(cases.models):
+        fields |= {Key("model", m, name): field for name, field in model.fields.items()}
+    fields |= {Key("thresholds", i): each.field for i, each in enumerate(thresholds)}
+    fields |= {Key("strata", i): Field(s.codes, Storage()) for i, s in enumerate(cases.strata)}
+    stride = 1
+    for i, (dim, (_, codes)) in enumerate(cases.blocks.items()):
+        fields[Key("blocks", i)] = Field(xr.DataArray(codes * stride, dims=[dim]), Storage())
+        stride *= int(codes.max()) + 1
+    return fields | ({} if cases.weights is None else {WEIGHTS: cases.weights})
+
+
+def _chunked(array: xr.DataArray, sizes: dict[Hashable, Any]) -> xr.Variable:
+    wanted = {dim: (array.sizes[dim],) if size == -1 else size for dim, size in sizes.items()}
+    if array.chunks is not None and dict(array.variable.chunksizes) == wanted:
+        return array.variable
+    if array.chunks is not None and stored_lazily(array):
+        return reread(array, wanted).variable
+    # A name of our own spares dask from hashing values that are in memory.
+    return array.variable.to_base_variable().chunk(wanted, name=f"input-{uuid.uuid4().hex}")
+
+
+def slices(sizes: Sequence[int]) -> list[slice]:
+    ends = list(itertools.accumulate(sizes))
+    return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+
+def part_of(reading: Reading, arrays: Sequence[Any], held: Box, wanted: Box) -> Chunk:
+    """The cases of `wanted`, from arrays that hold those of `held`. Nothing is copied."""
+    parts = {}
+    for (key, layout), array in zip(reading.layouts.items(), arrays, strict=True):
+        index: list[Any] = [
+            slice(wanted[axis].start - held[axis].start, wanted[axis].stop - held[axis].start)
+            for axis in layout.axes
+        ]
+        if layout.core is not None:
+            index.insert(layout.core, slice(None))
+        parts[key] = np.asarray(array)[(*index, ...)]
+    return Chunk(parts, wanted)

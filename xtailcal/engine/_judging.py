@@ -1,0 +1,253 @@
+"""Judging the cases of one chunk, slab by slab. NumPy input and dask input both run this."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xtailcal._compile import compiled, plain
+from xtailcal._errors import InputError
+from xtailcal._types import Array
+from xtailcal.arguments._cases import checked_weights
+from xtailcal.engine import _random, _slabs
+from xtailcal.engine._slabs import Box, Layout
+from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
+from xtailcal.inputs.cf._storage import Storage
+
+_MALLOC_BLOCK = 31 * 2**20
+_NONE = np.empty(0)
+
+
+class Key(NamedTuple):
+    """Which input an array belongs to."""
+
+    role: str
+    number: int = 0
+    name: str = ""
+
+
+OBS, WEIGHTS = Key("obs"), Key("weights")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How a worker makes cases of a chunk's arrays. It holds no data."""
+
+    layouts: Mapping[Key, Layout]
+    models: Sequence[Callable[..., Distribution]]
+    strides: Sequence[int]  # per axis, to number the cases of the whole archive
+    kept: Sequence[int]  # axes
+    group_sizes: Sequence[int]  # of the strata
+    sign: int
+    seed: int
+
+    def storage(self, key: Key) -> Storage:
+        storage = self.layouts[key].storage
+        assert storage is not None
+        return storage
+
+    def n_cells(self, shape: Sequence[int]) -> int:
+        """A cell is a model, a place along the kept dimensions, and a stratum."""
+        kept = (shape[axis] for axis in self.kept)
+        return len(self.models) * math.prod(kept) * math.prod(self.group_sizes)
+
+
+class Chunk(NamedTuple):
+    """The inputs of the cases in one box of the archive."""
+
+    arrays: dict[Key, Array]
+    box: Box
+
+    @property
+    def blocks(self) -> range:
+        codes = [array for key, array in self.arrays.items() if key.role == "blocks"]
+        return range(sum(int(x.min()) for x in codes), sum(int(x.max()) for x in codes) + 1)
+
+
+class Slab:
+    """So many of a chunk's cases that their temporaries stay small."""
+
+    def __init__(self, reading: Reading, chunk: Chunk, box: Box) -> None:
+        self.reading, self.chunk, self.box = reading, chunk, box
+        self.size = math.prod(_slabs.shape_of(box))
+        self.y = plain(np.broadcast_to(self.read(OBS), self.size))
+        self.distributions = [
+            build(
+                {k.name: self.read(k) for k in chunk.arrays if k[:2] == ("model", m)}, reading.sign
+            )
+            for m, build in enumerate(reading.models)
+        ]
+
+    def read(self, key: Key) -> Array:
+        return _slabs.read(self.chunk.arrays[key], self.reading.layouts[key], self.box)
+
+    @functools.cached_property
+    def positions(self) -> Array:
+        """Each case's number in the whole archive."""
+        cuts = zip(self.chunk.box, self.reading.strides, strict=True)
+        return _slabs.codes([np.arange(x.start, x.stop) * stride for x, stride in cuts], self.box)
+
+    @functools.cached_property
+    def uniforms(self) -> Array:
+        return _random.uniforms(self.reading.seed, self.positions)
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """Empty if all are one."""
+        if WEIGHTS not in self.chunk.arrays:
+            return _NONE
+        return plain(checked_weights(np.broadcast_to(self.read(WEIGHTS), self.size), scale=1))
+
+    @functools.cached_property
+    def block(self) -> Array:
+        """Each case's block, numbered over the whole archive."""
+        terms: list[Array | None] = [None] * len(self.box)
+        for key, codes in self.chunk.arrays.items():
+            if key.role == "blocks":
+                terms[self.reading.layouts[key].axes[0]] = codes
+        return _slabs.codes(terms, self.box)
+
+    @functools.cached_property
+    def place(self) -> Array:
+        """Each case's cell for the first model, or -1 if it does not count."""
+        shape, stride = _slabs.shape_of(self.chunk.box), math.prod(self.reading.group_sizes)
+        terms: list[Array | None] = [None] * len(shape)
+        for axis in reversed(self.reading.kept):
+            terms[axis], stride = np.arange(shape[axis]) * stride, stride * shape[axis]
+        cell, absent, stride = _slabs.codes(terms, self.box), np.isnan(self.y), 1
+        for number, size in reversed(list(enumerate(self.reading.group_sizes))):
+            group = self.read(Key("strata", number))
+            absent |= ~(group >= 0)
+            cell += group.astype(np.int64) * stride
+            stride *= size
+        if len(self.weights):
+            if np.any(np.isnan(self.weights) & ~absent):
+                raise InputError(
+                    "Some observed cases have a NaN weight: use 0 to leave a case out."
+                )
+            absent |= self.weights == 0
+        if absent.any():
+            cell[absent] = -1
+        return cell
+
+    def judge(self, question: int, needs_pit: bool) -> list["Judged"]:
+        """Ask each model about one set of thresholds, on the cases that all of them cover."""
+        key, sign = Key("thresholds", question), self.reading.sign
+        rounding = self.reading.storage(key)
+        if self.reading.layouts[key].axes:
+            thresholds = rows_of(self.read(key))
+        else:
+            thresholds = rounding.decode(self.chunk.arrays[key]).astype(np.float64)[None]
+        unset = np.isnan(thresholds)
+        if unset.any() and np.any(unset.any(axis=1) & ~np.isnan(self.y)):
+            raise InputError(
+                "The threshold is NaN for cases that have an observation: "
+                "fill it in, or leave those cases out."
+            )
+        limits = plain(self.reading.storage(OBS).against(rounding).edge(thresholds, sign))
+
+        asked = []
+        for model, distribution in enumerate(self.distributions):
+            y = distribution.observe(self.y)
+            exceeds = _exceeding(y, limits, sign)
+            query = Query(y, thresholds, rounding, exceeds, self.uniforms if needs_pit else None)
+            asked.append(Judged(self, model, query, distribution.answer(query)))
+        if len(asked) > 1:
+            unknown = np.isnan(sum(judged.probability for judged in asked))
+            for judged in asked:
+                judged.probability[unknown] = np.nan
+        return asked
+
+
+class Events(NamedTuple):
+    """The exceedances that count, one to an entry."""
+
+    case: Array
+    series: Array
+    pit: Array
+    probability: Array
+    weight: Array
+
+
+class Judged:
+    """One model's side of a slab of n cases at T thresholds: what a statistic's kernel adds up.
+
+    Case i at threshold j belongs to the series ``cell[i] * T + j``. It does not count if its cell
+    is negative or its probability NaN. Empty `weights` are all one.
+    """
+
+    def __init__(self, slab: Slab, model: int, query: Query, answer: Answer) -> None:
+        self.slab, self.model, self.query, self.answer = slab, model, query, answer
+        self.distribution = slab.distributions[model]
+        self.exceeds = query.exceeds  # (n, T)
+        self.probability = answer.probability  # (n, T)
+
+    @property
+    def weights(self) -> Array:
+        return self.slab.weights
+
+    @functools.cached_property
+    def cell(self) -> Array:
+        place, reading = self.slab.place, self.slab.reading
+        if not self.model:
+            return place
+        per_model = reading.n_cells(_slabs.shape_of(self.slab.chunk.box)) // len(reading.models)
+        return np.where(place < 0, -1, place + self.model * per_model)
+
+    @functools.cached_property
+    def events(self) -> Events:
+        assert self.answer.pit is not None, "a statistic that reads PITs must set uses_pit"
+        found = _events(self.cell, self.exceeds, self.probability, self.answer.pit)
+        if not found[-1]:
+            raise InputError(
+                "The forecast gives no probability at some observations: check its parameters."
+            )
+        case = found[0]
+        return Events(*found[:-1], self.weights[case] if len(self.weights) else np.ones(len(case)))
+
+
+def slabs_of(reading: Reading, chunk: Chunk, case_bytes: int, slab_bytes: int) -> Iterator[Slab]:
+    """`case_bytes` is roughly what one case needs in temporaries, for each model."""
+    cores = [
+        chunk.arrays[k].shape[at.core] for k, at in reading.layouts.items() if at.core is not None
+    ]
+    width = 64 + 4 * sum(cores) + len(reading.models) * case_bytes
+    # Parametric forecasts need more than their few inputs suggest.
+    shape, most = _slabs.shape_of(chunk.box), slab_bytes // max(width, 400)
+    if width * min(most, math.prod(shape)) > _MALLOC_BLOCK / 2:
+        # Once it has freed a block this large, glibc keeps a slab's memory for the next one,
+        # instead of returning it and faulting it in again. Never touched, the block costs nothing.
+        np.empty(_MALLOC_BLOCK, np.uint8)
+    return (Slab(reading, chunk, box) for box in _slabs.boxes(shape, most))
+
+
+@compiled
+def _exceeding(y: Array, limits: Array, sign: int) -> Array:
+    result = np.empty((len(y), limits.shape[1]), np.bool_)
+    for i in range(len(y)):
+        row = i if len(limits) > 1 else 0
+        for j in range(limits.shape[1]):
+            result[i, j] = sign * y[i] > sign * limits[row, j]
+    return result
+
+
+@compiled
+def _events(
+    cell: Array, exceeds: Array, probability: Array, pit: Array
+) -> tuple[Array, Array, Array, Array, bool]:
+    """The fields of `Events` but the last, and whether all PITs are in [0, 1]."""
+    n_thresholds, room = exceeds.shape[1], np.count_nonzero(exceeds) + 1
+    case, series = np.empty(room, np.int32), np.empty(room, np.int32)
+    pits, chances = np.empty(room), np.empty(room)
+    found, sound = np.uint64(0), True
+    for i in range(len(cell)):
+        for j in range(n_thresholds):
+            if exceeds[i, j] and cell[i] >= 0 and probability[i, j] >= 0:
+                case[found], series[found] = i, cell[i] * n_thresholds + j
+                pits[found], chances[found] = pit[i, j], probability[i, j]
+                sound &= 0 <= pit[i, j] <= 1
+                found += np.uint64(1)
+    return case[:found], series[:found], pits[:found], chances[:found], sound

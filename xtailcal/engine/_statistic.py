@@ -1,0 +1,94 @@
+"""What the engine asks of a statistic."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xtailcal._types import Array
+from xtailcal.engine._judging import Judged
+from xtailcal.engine._sums import Extent, Sums
+from xtailcal.forecasts._base import Kind
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable of a result, with one value for each series and each entry of its `axis`."""
+
+    long_name: str
+    axis: str | None = None  # the name of a grid in `Settings`
+    dtype: type = np.float64
+    flags: type[enum.IntEnum] | None = None
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"long_name": self.long_name, "units": "1"}
+        if self.flags:
+            attrs["flag_values"] = np.array(list(self.flags), np.int8)
+            attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in self.flags)
+        return attrs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The choices of one call on which its statistics depend."""
+
+    u: Array
+    x: Array
+    level: float
+    resamples: int
+    seed: int
+    n_blocks: int  # 0 for independent cases
+    weighted: bool
+    kinds: Sequence[Kind]  # of the models
+
+
+# What each statistic has found, by its class and then by name.
+Found = Mapping[type["Statistic"], Mapping[str, Any]]
+
+
+class Statistic(ABC):
+    """Sums over cases, the kernel that adds to them, and the variables that follow from them.
+
+    One that only reckons with what others have found needs nothing but `finish`.
+    """
+
+    variables: ClassVar[Mapping[str, Variable]] = {}
+    uses_pit: ClassVar[bool] = False
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def needs(self) -> Iterable[type["Statistic"]]:
+        """The statistics whose findings `finish` reads."""
+        return ()
+
+    def sums(self, extent: Extent) -> Sums | None:
+        """Its sums over no cases yet."""
+        return None
+
+    def add(self, sums: Any, cases: Judged) -> None:
+        raise NotImplementedError(f"{type(self).__name__} declares sums, and must add to them")
+
+    @abstractmethod
+    def finish(self, sums: Any, found: Found) -> Mapping[str, Any]:
+        """Its variables, with series as their first axis, and whatever else others need of it."""
+
+
+def with_needs(wanted: Iterable[type[Statistic]], settings: Settings) -> list[Statistic]:
+    """Each of `wanted` and of their needs once, after all that it needs."""
+    ordered: dict[type[Statistic], Statistic] = {}
+
+    def visit(kind: type[Statistic]) -> None:
+        if kind not in ordered:
+            statistic = kind(settings)
+            for need in statistic.needs():
+                visit(need)
+            ordered[kind] = statistic
+
+    for kind in wanted:
+        visit(kind)
+    return list(ordered.values())

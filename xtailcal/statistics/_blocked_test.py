@@ -1,0 +1,138 @@
+"""The calibration test for blocks, which flips the sign of each block's share of D at random."""
+
+import functools
+import math
+
+import numpy as np
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.engine._statistic import Found, Statistic
+from xtailcal.statistics._bins import STANDARD_U
+from xtailcal.statistics._blocks import BlockCounts, BlockCurves, Steps
+from xtailcal.statistics._calibration import (
+    TEST_VARIABLES,
+    NullVariance,
+    among_resamples,
+    batches,
+    too_few_events,
+)
+from xtailcal.statistics._counts import Counts
+from xtailcal.statistics._occurrence import Occurrence
+from xtailcal.statistics._reasons import first_reason
+
+# With more exceedances, D is too small a difference of sums for single precision.
+_SINGLE_UP_TO = 10_000
+
+
+class BlockedTest(Statistic):
+    variables = TEST_VARIABLES
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Counts, Occurrence, NullVariance, BlockCounts, BlockCurves]
+
+    def finish(self, sums: None, found: Found) -> dict[str, Array]:
+        blocks, steps = found[BlockCounts], found[BlockCurves]["steps"]
+        observed, expected = found[Occurrence]["observed"], found[Occurrence]["expected"]
+        reason = first_reason(blocks["n_used"], too_few_events(found), blocked=True)
+        # An archive that happens to lack its few big storms also understates its own variance.
+        widening = np.sqrt(np.clip(expected / observed, 1, 2))
+        gap, bound = _gaps_and_bounds(steps, blocks["expected"], STANDARD_U, widening)
+
+        signs = sign_flips(self.settings.n_blocks, self.settings.resamples, self.settings.seed)
+        pvalue, critical = np.full((2, len(gap)), np.nan)
+        is_large = found[Counts]["n_exceedances"] > _SINGLE_UP_TO
+        for dtype, chosen in (np.float32, ~is_large), (np.float64, is_large):
+            for rows in batches(np.flatnonzero(chosen & (reason == 0)), signs.shape[1]):
+                suprema = np.zeros((len(rows), signs.shape[1]), dtype)
+                # In units of the gap, which keeps weights of any size within single precision.
+                unit = np.where(gap[rows] > 0, gap[rows], expected[rows])
+                scales = widening[rows] / unit
+                _flip(suprema, rows, scales, steps, blocks["expected"], STANDARD_U, signs)
+                pvalue[rows], critical[rows] = among_resamples(
+                    gap[rows] / unit, suprema.astype(np.float32, copy=False), self.settings.level
+                )
+                critical[rows] *= unit
+        return {
+            "calibration_statistic": gap / np.sqrt(found[NullVariance]["variance"]),
+            "calibration_pvalue": np.where(reason == 0, np.fmin(pvalue, bound), np.nan),
+            "calibration_band": critical / expected,
+            "calibration_reason": reason,
+        }
+
+
+@functools.lru_cache(maxsize=2)
+def sign_flips(blocks: int, resamples: int, seed: int) -> Array:
+    """(block, resample). All series share them, so chunks do not matter."""
+    rng, signs = np.random.default_rng(seed), np.empty((blocks, resamples), np.int8)
+    for rows in batches(np.arange(resamples), blocks):
+        signs[:, rows] = 2 * rng.integers(0, 2, (len(rows), blocks)).T - 1
+    return signs
+
+
+@compiled
+def _gaps_and_bounds(
+    steps: Steps, expected: Array, u: Array, widening: Array
+) -> tuple[Array, Array]:
+    """max |D| over `u`, and Hoeffding's bound at each u, which resolves what resampling cannot."""
+    gaps, bounds = np.zeros(len(expected)), np.zeros(len(expected))
+    counts, squares = np.empty(expected.shape[1]), np.empty(len(u))
+    for s in range(len(expected)):
+        own, i, counts[:] = expected[s], steps.starts[s], 0
+        total, own_squared = own.sum(), (own * own).sum()
+        height = squared = cross = 0.0
+        for j in range(len(u)):
+            while i < steps.starts[s + 1] and steps.u[i] <= u[j]:
+                block, weight = steps.block[i], steps.weight[i]
+                height += weight
+                squared += weight * (2 * counts[block] + weight)
+                cross += weight * own[block]
+                counts[block] += weight
+                i += 1
+            gaps[s] = max(gaps[s], abs(height - u[j] * total))
+            squares[j] = max(squared - u[j] * (2 * cross - u[j] * own_squared), 0.0)
+        for j in range(len(u) - 1, -1, -1):
+            bounds[s] += 2 * math.exp(-((gaps[s] / widening[s]) ** 2) / (2 * squares[j]))
+            if bounds[s] > 1:
+                break
+    return gaps, bounds
+
+
+@compiled
+def _flip(
+    suprema: Array,
+    rows: Array,
+    scales: Array,
+    steps: Steps,
+    expected: Array,
+    u: Array,
+    signs: Array,
+) -> None:
+    """max |D| for each of the `rows` and each set of signs.
+
+    Between two steps D is straight, so only the levels of u on either side of a step are tried.
+    The work then grows with a series' exceedances, and not with its blocks times its levels.
+    """
+    number, resamples = suprema.dtype.type, signs.shape[1]
+    height, slope = np.empty(resamples, suprema.dtype), np.empty(resamples, suprema.dtype)
+    for k, s in enumerate(rows):
+        supremum, height[:], slope[:] = suprema[k], 0, 0
+        for block in np.flatnonzero(expected[s]):
+            share, flips = number(expected[s, block] * scales[k]), signs[block]
+            for b in range(resamples):
+                slope[b] += share * number(flips[b])
+        i, stop, j = steps.starts[s], steps.starts[s + 1], 0
+        while j < len(u):
+            while i < stop and steps.u[i] <= u[j]:
+                share, flips = number(steps.weight[i] * scales[k]), signs[steps.block[i]]
+                for b in range(resamples):
+                    height[b] += share * number(flips[b])
+                i += 1
+            first = number(u[j])
+            while j < len(u) and (i == stop or steps.u[i] > u[j]):
+                j += 1
+            last = number(u[j - 1])
+            for b in range(resamples):
+                near, far = abs(height[b] - first * slope[b]), abs(height[b] - last * slope[b])
+                most = near if near > far else far
+                supremum[b] = most if most > supremum[b] else supremum[b]

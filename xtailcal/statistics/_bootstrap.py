@@ -1,0 +1,161 @@
+"""Percentile intervals, from resampled cases or resampled blocks."""
+
+import functools
+from typing import ClassVar
+
+import numpy as np
+import scipy.special
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.engine._judging import Judged
+from xtailcal.engine._random import poisson_counts
+from xtailcal.engine._statistic import Found, Statistic
+from xtailcal.engine._sums import Extent, Totals
+from xtailcal.statistics._bins import Bins
+from xtailcal.statistics._blocks import BlockCounts, BlockCurves
+from xtailcal.statistics._intervals import CURVE_LIMITS, OCCURRENCE_LIMITS, IntervalReason, limits
+from xtailcal.statistics._jackknife import student
+
+# So many cases times resamples are drawn together.
+_BATCH = 2**17
+# What each ratio divides by: the expected weight, or the observed.
+_EXPECTED, _OBSERVED = 0, 1
+
+
+class _Bootstrap(Statistic):
+    """Cases are resampled by the Poisson bootstrap, which holds each a Poisson(1) number of times.
+
+    That number is drawn from the case's position, so chunks need not know of each other.
+    """
+
+    ratios: ClassVar[dict[str, int]]
+
+    @functools.cached_property
+    def _bins(self) -> Bins:
+        return Bins(self.settings.u if self.uses_pit else np.empty(0))
+
+    def needs(self) -> list[type[Statistic]]:
+        if not self.settings.n_blocks:
+            return [IntervalReason]
+        return [IntervalReason, BlockCounts, *[BlockCurves] * self.uses_pit]
+
+    def sums(self, extent: Extent) -> Totals | None:
+        """For each resample: the expected weight, and the observed weight in each bin."""
+        if self.settings.n_blocks:
+            return None
+        return Totals(extent, 1 + self._bins.size, self.settings.resamples)
+
+    def add(self, sums: Totals, cases: Judged) -> None:
+        bins = np.zeros(cases.exceeds.shape, np.int64)
+        if self.uses_pit:
+            events = cases.events
+            index = self._bins.index(np.zeros_like(events.series), events.pit)
+            bins[events.case, events.series % cases.exceeds.shape[1]] = index
+        matters = (cases.probability > 0) | ((cases.probability == 0) & cases.exceeds)
+        counted = np.flatnonzero(matters.any(axis=1) & (cases.cell >= 0))
+        size = max(1, _BATCH // self.settings.resamples)
+        for start in range(0, len(counted), size):
+            rows = counted[start : start + size]
+            positions = cases.slab.positions[rows]
+            copies = poisson_counts(self.settings.seed, positions, self.settings.resamples)
+            if len(cases.weights):
+                copies *= cases.weights[rows, None]
+            _add(sums.values, rows, copies, cases.cell, cases.exceeds, cases.probability, bins)
+
+    def finish(self, sums: Totals | None, found: Found) -> dict[str, Array]:
+        reason = found[IntervalReason]["interval_reason"]
+        width = len(self.settings.u) if self.uses_pit else 1
+        bounds = np.full((len(self.ratios), 2, len(reason), width), np.nan)
+        for series in np.flatnonzero(reason == 0).tolist():
+            a, b = self._of_blocks(found, series) if sums is None else self._of_cases(sums, series)
+            for own, denominator in zip(bounds, self.ratios.values(), strict=True):
+                own[:, series] = self._percentiles(a, b[:, [denominator]])
+        result: dict[str, Array] = {}
+        for own, (name, denominator) in zip(bounds, self.ratios.items(), strict=True):
+            result |= limits(name, own, found, most=1 if denominator == _OBSERVED else None)
+        return result
+
+    def _of_cases(self, sums: Totals, series: int) -> tuple[Array, Array]:
+        """Numerators (resample, u), and both denominators."""
+        expected, by_bin = sums.values[series, 0], sums.values[series, 1:].T
+        a = self._bins.up_to(by_bin, self.settings.u) if self.uses_pit else by_bin
+        return a, np.column_stack([expected, by_bin.sum(axis=1)])
+
+    def _of_blocks(self, found: Found, series: int) -> tuple[Array, Array]:
+        """Numerators (block, u), and both denominators."""
+        blocks = found[BlockCounts]
+        b = np.column_stack([blocks["expected"][series], blocks["observed"][series]])
+        a = b[:, [_OBSERVED]]
+        if self.uses_pit:
+            steps = found[BlockCurves]["steps"]
+            own = slice(*steps.starts[series : series + 2])
+            by_bin = np.zeros((len(b), self._bins.size))
+            bins = np.searchsorted(self._bins.levels, steps.u[own])
+            np.add.at(by_bin, (steps.block[own], bins), steps.weight[own])
+            a = self._bins.up_to(by_bin, self.settings.u)
+        used = blocks["used"][series]
+        return a[used], b[used]
+
+    def _percentiles(self, a: Array, b: Array) -> Array | float:
+        level = self.settings.level
+        tail = np.full(a.shape[1], (1 - level) / 2)
+        if self.settings.n_blocks:
+            n, squares = len(a), (a - a.sum(axis=0) / b.sum() * b) ** 2
+            # Percentiles are too close for few blocks, by the factor between t and the normal.
+            reach = student(squares.sum(axis=0), (squares**2).sum(axis=0), n, level)
+            tail = scipy.special.ndtr(-np.sqrt(n / (n - 1)) * reach)
+            copies = _copies(n, self.settings.resamples, self.settings.seed)
+            a, b = copies @ a, copies @ b
+        ratios = np.sort((a / b)[b[:, 0] > 0], axis=0)
+        if not len(ratios):
+            return np.nan
+        return np.array([_percentile(ratios, tail), _percentile(ratios, 1 - tail)])
+
+
+class BootstrapOccurrence(_Bootstrap):
+    variables = OCCURRENCE_LIMITS
+    ratios = {"occurrence_ratio": _EXPECTED}
+
+
+class BootstrapCurves(_Bootstrap):
+    variables = CURVE_LIMITS
+    ratios = {"combined_ratio": _EXPECTED, "severity_ratio": _OBSERVED}
+    uses_pit = True
+
+
+def _percentile(ordered: Array, share: Array) -> Array:
+    """For each column its own quantile, at the rank ``share * (n + 1)``."""
+    position = np.clip(share * (len(ordered) + 1) - 1, 0, len(ordered) - 1)
+    low, high = (
+        ordered[f(position).astype(int), np.arange(len(share))] for f in (np.floor, np.ceil)
+    )
+    return low + position % 1 * (high - low)
+
+
+@functools.lru_cache(maxsize=2)
+def _copies(blocks: int, resamples: int, seed: int) -> Array:
+    """How often each resample holds each block. Series share it, so chunks do not matter."""
+    chances = np.full(blocks, 1 / blocks)
+    return np.random.default_rng(seed).multinomial(blocks, chances, resamples).astype(np.float64)
+
+
+@compiled
+def _add(
+    sums: Array,
+    rows: Array,
+    copies: Array,
+    cell: Array,
+    exceeds: Array,
+    probability: Array,
+    bins: Array,
+) -> None:
+    for k, i in enumerate(rows):
+        for j in range(exceeds.shape[1]):
+            own, p = sums[cell[i] * exceeds.shape[1] + j], probability[i, j]
+            if p > 0:
+                for b in range(copies.shape[1]):
+                    own[0, b] += copies[k, b] * p
+            if p >= 0 and exceeds[i, j]:
+                for b in range(copies.shape[1]):
+                    own[1 + bins[i, j], b] += copies[k, b]

@@ -1,0 +1,131 @@
+"""Delta intervals for independent cases: R = sum a / sum b has the variance
+sum (a - R b)^2 / (sum b)^2.
+"""
+
+import functools
+
+import numpy as np
+import scipy.special
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.engine._judging import Judged
+from xtailcal.engine._statistic import Found, Statistic
+from xtailcal.engine._sums import Extent, SparseTotals, Totals
+from xtailcal.statistics._bins import Bins
+from xtailcal.statistics._curves import Curves
+from xtailcal.statistics._intervals import (
+    CURVE_LIMITS,
+    MEAN_PIT,
+    OCCURRENCE_LIMITS,
+    IntervalReason,
+    limits,
+)
+from xtailcal.statistics._occurrence import Occurrence
+
+
+class DeltaOccurrence(Statistic):
+    variables = OCCURRENCE_LIMITS
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Occurrence, IntervalReason]
+
+    def sums(self, extent: Extent) -> Totals:
+        """Of w^2 I, w^2 I p and w^2 p^2."""
+        return Totals(extent, 3)
+
+    def add(self, sums: Totals, cases: Judged) -> None:
+        _add_squares(sums.values, cases.cell, cases.weights, cases.exceeds, cases.probability)
+
+    def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
+        (aa, ab, bb), occurrence = sums.values.T, found[Occurrence]
+        ratio, expected = occurrence["occurrence_ratio"], occurrence["expected"]
+        bounds = _normal(ratio, aa, ab, bb, expected, self.settings.level)
+        squares = {"observed_squared": aa, "expected_squared": bb}
+        return squares | limits("occurrence_ratio", bounds, found)
+
+
+class DeltaCurves(Statistic):
+    variables = CURVE_LIMITS | MEAN_PIT
+    uses_pit = True
+
+    @functools.cached_property
+    def _bins(self) -> Bins:
+        return Bins(self.settings.u)
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Occurrence, Curves, DeltaOccurrence, PitMoments, IntervalReason]
+
+    def sums(self, extent: Extent) -> SparseTotals:
+        """Of w^2 and w^2 p over the exceedances in each bin."""
+        return SparseTotals(extent, [self._bins.size], 2)
+
+    def add(self, sums: SparseTotals, cases: Judged) -> None:
+        events = cases.events
+        squares = events.weight**2
+        sums.add(self._bins.index(events.series, events.pit), squares, squares * events.probability)
+
+    def finish(self, sums: SparseTotals, found: Found) -> dict[str, Array]:
+        level, curves = self.settings.level, found[Curves]
+        aa, ab = (self._bins.up_to(totals, self.settings.u) for totals in sums.dense())
+        n, e = (found[Occurrence][name][:, None] for name in ("observed", "expected"))
+        nn, ee = (found[DeltaOccurrence][f"{x}_squared"][:, None] for x in ("observed", "expected"))
+        combined = _normal(curves["combined_ratio"], aa, ab, ee, e, level)
+        severity = _normal(curves["severity_ratio"], aa, aa, nn, n, level)
+
+        pit, cross, squared = found[PitMoments]["moments"]
+        mean = pit / n[:, 0]
+        bounds = _normal(mean, squared, cross, nn[:, 0], n[:, 0], level)
+        return (
+            limits("combined_ratio", combined, found)
+            | limits("severity_ratio", severity, found, most=1)
+            | limits("mean_excess_pit", bounds, found, most=1)
+            | {"mean_excess_pit": mean}
+        )
+
+
+class PitMoments(Statistic):
+    """The ``moments``: sums over the exceedances of w z, w^2 z and w^2 z^2."""
+
+    uses_pit = True
+
+    def sums(self, extent: Extent) -> Totals:
+        return Totals(extent, 3)
+
+    def add(self, sums: Totals, cases: Judged) -> None:
+        _add_moments(sums.values, cases.events.series, cases.events.weight, cases.events.pit)
+
+    def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
+        return {"moments": sums.values.T}
+
+
+def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: float) -> Array:
+    error = np.sqrt(np.maximum(aa - value * (2 * ab - value * bb), 0)) / b
+    margin = scipy.special.ndtri((1 + level) / 2) * error
+    return np.stack([value - margin, value + margin])
+
+
+@compiled
+def _add_squares(
+    sums: Array, cell: Array, weights: Array, exceeds: Array, probability: Array
+) -> None:
+    by_cell = sums.reshape(-1, exceeds.shape[1], 3)
+    for i in range(len(cell)):
+        if cell[i] >= 0:
+            own, w = by_cell[cell[i]], weights[i] if len(weights) else 1.0
+            for j in range(exceeds.shape[1]):
+                known = probability[i, j] >= 0
+                hit = w if known & exceeds[i, j] else 0.0
+                p = w * probability[i, j] if known else 0.0
+                own[j, 0] += hit * hit
+                own[j, 1] += hit * p
+                own[j, 2] += p * p
+
+
+@compiled
+def _add_moments(sums: Array, series: Array, weight: Array, pit: Array) -> None:
+    for i in range(len(series)):
+        term = weight[i] * pit[i]
+        sums[series[i], 0] += term
+        sums[series[i], 1] += term * weight[i]
+        sums[series[i], 2] += term * term

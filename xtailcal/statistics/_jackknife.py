@@ -1,0 +1,156 @@
+"""Delta intervals for blocks.
+
+Blocks are few and skewed, so these leave one out at a time for the variance, take Student's t, and
+let the variance grow in proportion to the ratio or, for a share, to its odds.
+"""
+
+import functools
+
+import numpy as np
+import scipy.special
+from numpy.polynomial import Chebyshev
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.engine._statistic import Found, Statistic
+from xtailcal.statistics._blocks import BlockCounts, BlockCurves, Steps
+from xtailcal.statistics._intervals import (
+    CURVE_LIMITS,
+    MEAN_PIT,
+    OCCURRENCE_LIMITS,
+    IntervalReason,
+    limits,
+)
+from xtailcal.statistics._reasons import FEWEST_EVENTS
+
+_LEAST_FREEDOM = FEWEST_EVENTS - 1
+
+
+class JackknifeOccurrence(Statistic):
+    variables = OCCURRENCE_LIMITS
+
+    def needs(self) -> list[type[Statistic]]:
+        return [BlockCounts, IntervalReason]
+
+    def finish(self, sums: None, found: Found) -> dict[str, Array]:
+        blocks = found[BlockCounts]
+        moments = _ratio_moments(blocks["observed"], blocks["expected"])
+        bounds = _bounds(moments, blocks["n_used"], self.settings.level, is_share=False)
+        return limits("occurrence_ratio", bounds, found)
+
+
+class JackknifeCurves(Statistic):
+    variables = CURVE_LIMITS | MEAN_PIT
+
+    def needs(self) -> list[type[Statistic]]:
+        return [BlockCounts, BlockCurves, IntervalReason]
+
+    def finish(self, sums: None, found: Found) -> dict[str, Array]:
+        blocks, curves, level = found[BlockCounts], found[BlockCurves], self.settings.level
+        u, shown = np.unique(self.settings.u, return_inverse=True)
+        wanted = found[IntervalReason]["interval_reason"] == 0
+
+        def curve(denominators: Array, is_share: bool) -> Array:
+            moments = _curve_moments(curves["steps"], denominators, u, wanted)
+            return _bounds(moments, blocks["n_used"][:, None], level, is_share)[..., shown]
+
+        moments = _ratio_moments(curves["pit"], blocks["observed"])
+        mean = _bounds(moments, blocks["n_used"], level, is_share=True)
+        return (
+            limits("combined_ratio", curve(blocks["expected"], False), found)
+            | limits("severity_ratio", curve(blocks["observed"], True), found, most=1)
+            | limits("mean_excess_pit", mean, found, most=1)
+            | {"mean_excess_pit": moments[0]}
+        )
+
+
+def _bounds(moments: Array, n: Array, level: float, is_share: bool) -> Array:
+    value, shifts, squared_shifts, squares, fourth_powers = moments
+    variance = (squared_shifts - shifts**2 / n) * (n - 1) / n
+    margin = student(squares, fourth_powers, n, level) * np.sqrt(np.maximum(variance, 0))
+    slope = value * (1 - value) if is_share else value
+    # This makes it a count's score interval, which stays sane for a single exceedance.
+    half = np.where(slope > 1e-12, margin / slope / 2, 0)
+    factor = (half + np.sqrt(half**2 + 1)) ** 2
+    bounds = np.stack([value / factor, value * factor])
+    return bounds / (bounds + 1 - value) if is_share else bounds
+
+
+def student(squares: Array, fourth_powers: Array, n: Array | int, level: float) -> Array:
+    """Student's quantile for a variance from `n` blocks, given those sums of their residuals.
+
+    The degrees of freedom are Satterthwaite's: few, if a few blocks hold most of the variance.
+    """
+    unevenness = fourth_powers / squares**2 - 1 / n
+    freedom = np.fmin(n - 1, np.maximum(2 / np.maximum(unevenness, 0), _LEAST_FREEDOM))
+    scaled = 2 * _LEAST_FREEDOM / np.maximum(freedom, _LEAST_FREEDOM) - 1
+    return _chebyshev(scaled.ravel(), _student_series(level)).reshape(scaled.shape)
+
+
+@functools.cache
+def _student_series(level: float) -> Array:
+    """The quantile is smooth in one over the degrees of freedom. SciPy's takes microseconds."""
+
+    def quantile(scaled: Array) -> Array:
+        return scipy.special.stdtrit(2 * _LEAST_FREEDOM / (scaled + 1), (1 + level) / 2)
+
+    return Chebyshev.interpolate(quantile, 24).trim(1e-14).coef
+
+
+@compiled
+def _chebyshev(x: Array, coefficients: Array) -> Array:
+    """Clenshaw's recurrence, on so many values at a time as stay in the cache."""
+    result = np.empty(len(x))
+    for start in range(0, len(x), 512):
+        part = x[start : start + 512]
+        last, before = np.zeros(len(part)), np.zeros(len(part))
+        for coefficient in coefficients[:0:-1]:
+            for i in range(len(part)):
+                last[i], before[i] = coefficient + 2 * part[i] * last[i] - before[i], last[i]
+        result[start : start + 512] = coefficients[0] + part * last - before
+    return result
+
+
+@compiled(reorder_sums=True)
+def _moments(a: Array, b: Array, total: float, scales: Array) -> tuple[float, ...]:
+    """The ratio; the sums of its jackknife shifts and their squares; and those of the squares and
+    fourth powers of the residuals. `scales` is one over the `total` of b without each block.
+    """
+    value = a.sum() / total
+    shifts = squared_shifts = squares = fourth_powers = 0.0
+    for k in range(len(a)):
+        residual = a[k] - value * b[k]
+        shifts += residual * scales[k]
+        squared_shifts += (residual * scales[k]) ** 2
+        squares += residual**2
+        fourth_powers += residual**4
+    return value, shifts, squared_shifts, squares, fourth_powers
+
+
+@compiled
+def _ratio_moments(a: Array, b: Array) -> Array:
+    result = np.empty((5, len(a)))
+    for s in range(len(a)):
+        total = b[s].sum()
+        for k, moment in enumerate(_moments(a[s], b[s], total, 1 / (total - b[s]))):
+            result[k, s] = moment
+    return result
+
+
+@compiled
+def _curve_moments(steps: Steps, b: Array, u: Array, wanted: Array) -> Array:
+    result, a = np.zeros((5, len(b), len(u))), np.empty(b.shape[1])
+    for s in np.flatnonzero(wanted):
+        total, i = b[s].sum(), steps.starts[s]
+        scales, a[:] = 1 / (total - b[s]), 0
+        moments = _moments(a, b[s], total, scales)
+        for j in range(len(u)):
+            first = i
+            while i < steps.starts[s + 1] and steps.u[i] <= u[j]:
+                a[steps.block[i]] += steps.weight[i]
+                i += 1
+            if i > first:
+                moments = _moments(a, b[s], total, scales)
+            for k in range(5):
+                result[k, s, j] = moments[k]
+    return result

@@ -1,0 +1,63 @@
+"""Marginal tail calibration: the observed excess distribution less the mean forecast one."""
+
+import numpy as np
+
+from xtailcal._types import Array
+from xtailcal.engine._judging import OBS, Judged
+from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.engine._sums import Extent, Totals
+from xtailcal.statistics._occurrence import Occurrence
+
+# So many exceedances times values of x are looked at together.
+_BATCH = 2**17
+
+
+class Marginal(Statistic):
+    variables = {
+        "marginal_combined": Variable("combined marginal difference", "x"),
+        "marginal_severity": Variable("severity marginal difference", "x"),
+    }
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Occurrence]
+
+    def sums(self, extent: Extent) -> Totals:
+        """Over the exceedances: w 1{y - t <= x}, w F_t(x), and w where F_t(x) is not stated."""
+        return Totals(extent, len(self.settings.x), 3)
+
+    def add(self, sums: Totals, cases: Judged) -> None:
+        n_thresholds, size = cases.exceeds.shape[1], max(1, _BATCH // len(self.settings.x))
+        counted = cases.exceeds & (cases.probability >= 0) & (cases.cell >= 0)[:, None]
+        for j in range(n_thresholds):
+            events = np.flatnonzero(counted[:, j])
+            events = events[np.argsort(cases.cell[events], kind="stable")]
+            for start in range(0, len(events), size):
+                rows = events[start : start + size]
+                cells, starts = np.unique(cases.cell[rows], return_index=True)
+                terms = self._terms(cases, rows, j)
+                sums.values[cells * n_thresholds + j] += np.add.reduceat(terms, starts)
+
+    def _terms(self, cases: Judged, rows: Array, j: int) -> Array:
+        query, reading, x = cases.query, cases.slab.reading, self.settings.x
+        sign, storage = reading.sign, reading.storage(OBS).against(query.rounding)
+        y, threshold = (
+            query.y[rows],
+            query.thresholds[rows if len(query.thresholds) > 1 else [0], j],
+        )
+        # No excess is defined over an infinite threshold, so there x is the value itself.
+        levels = np.where(np.isinf(threshold)[:, None], x, threshold[:, None] + sign * x)
+        observed = sign * y[:, None] <= sign * storage.edge(levels, sign)
+        forecast = cases.distribution.take(rows).excess_cdf(y, threshold, levels)
+        # A negative x asks for nothing, except where it is a value.
+        forecast = np.where(sign * levels < sign * threshold[:, None], 0, forecast)
+        terms = np.stack([observed, np.nan_to_num(forecast), np.isnan(forecast)], axis=-1)
+        return terms * cases.weights[rows, None, None] if len(cases.weights) else terms
+
+    def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
+        within, forecast, unstated = np.moveaxis(sums.values, -1, 0)
+        observed, expected = (found[Occurrence][name][:, None] for name in ("observed", "expected"))
+        forecast = np.where(unstated > 0, np.nan, forecast / observed)
+        return {
+            "marginal_combined": within / expected - forecast,
+            "marginal_severity": within / observed - forecast,
+        }
