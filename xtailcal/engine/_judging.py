@@ -18,6 +18,8 @@ from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
 from xtailcal.inputs.cf._storage import Storage
 
 _MALLOC_BLOCK = 31 * 2**20
+# So that a run's cases stay in the cache while one threshold after another is added.
+_LONGEST_RUN = 256
 _NONE = np.empty(0)
 
 
@@ -198,6 +200,16 @@ class Judged:
         return np.where(place < 0, -1, place + self.model * per_model)
 
     @functools.cached_property
+    def runs(self) -> Array:
+        """Rows of (first, stop, cell): neighbouring cases that count, in one cell and one block.
+
+        A kernel that sums each run in local variables is several times as fast as one that adds
+        case by case to an array.
+        """
+        is_blocked = any(key.role == "blocks" for key in self.slab.chunk.arrays)
+        return _runs(self.cell, self.slab.block if is_blocked else self.cell)
+
+    @functools.cached_property
     def events(self) -> Events:
         assert self.answer.pit is not None, "a statistic that reads PITs must set uses_pit"
         found = _events(self.cell, self.exceeds, self.probability, self.answer.pit)
@@ -232,6 +244,18 @@ def _exceeding(y: Array, limits: Array, sign: int) -> Array:
         for j in range(limits.shape[1]):
             result[i, j] = sign * y[i] > sign * limits[row, j]
     return result
+
+
+@compiled
+def _runs(cell: Array, block: Array) -> Array:
+    runs, found, first = np.empty((len(cell), 3), np.uint32), 0, 0
+    for i in range(1, len(cell) + 1):
+        ends = i == len(cell) or cell[i] != cell[first] or block[i] != block[first]
+        if ends or i - first == _LONGEST_RUN:
+            runs[found, 0], runs[found, 1], runs[found, 2] = first, i, cell[first]
+            found += cell[first] >= 0
+            first = i
+    return runs[:found]
 
 
 @compiled

@@ -20,7 +20,7 @@ class BlockCounts(Statistic):
         return BlockTotals(extent, 3)
 
     def add(self, sums: BlockTotals, cases: Judged) -> None:
-        where = cases.cell, cases.slab.block, sums.blocks.start
+        where = cases.runs, cases.slab.block, sums.blocks.start
         _add(sums.values, *where, cases.weights, cases.exceeds, cases.probability)
 
     def finish(self, sums: BlockTotals, found: Found) -> dict[str, Array]:
@@ -33,26 +33,29 @@ class BlockCounts(Statistic):
         }
 
 
-@compiled
+@compiled(reorder_sums=True)
 def _add(
     sums: Array,
-    cell: Array,
+    runs: Array,
     block: Array,
     first_block: int,
     weights: Array,
     exceeds: Array,
     probability: Array,
 ) -> None:
-    n_thresholds = exceeds.shape[1]
-    for i in range(len(cell)):
-        if cell[i] >= 0:
-            b, w = np.uint64(block[i] - first_block), weights[i] if len(weights) else 1.0
-            for j in range(n_thresholds):
-                if probability[i, j] >= 0:
-                    series = np.uint64(cell[i] * n_thresholds + j)
-                    sums[series, b, 0] += 1
-                    sums[series, b, 1] += w * exceeds[i, j]
-                    sums[series, b, 2] += w * probability[i, j]
+    by_cell = sums.reshape(-1, exceeds.shape[1], sums.shape[1], 3)
+    for first, stop, cell in runs:
+        b = np.uint64(block[first] - first_block)
+        for j in range(exceeds.shape[1]):
+            cases, observed, expected = 0, 0.0, 0.0
+            for i in range(first, stop):
+                w, p = weights[i] if len(weights) else 1.0, probability[i, j]
+                cases += p >= 0
+                observed += w * (exceeds[i, j] & (p >= 0))
+                expected += w * (p if p >= 0 else 0.0)
+            by_cell[cell, j, b, 0] += cases
+            by_cell[cell, j, b, 1] += observed
+            by_cell[cell, j, b, 2] += expected
 
 
 class Steps(NamedTuple):

@@ -45,7 +45,7 @@ class NullVariance(Statistic):
 
     def add(self, sums: Totals, cases: Judged) -> None:
         members = _NO_MEMBERS if cases.answer.members is None else cases.answer.members
-        _add(sums.values, cases.cell, cases.weights, cases.exceeds, cases.probability, members)
+        _add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability, members)
 
     def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
         variance, second, grain = sums.values.T
@@ -56,22 +56,24 @@ class NullVariance(Statistic):
         }
 
 
-@compiled
+@compiled(reorder_sums=True)
 def _add(
-    sums: Array, cell: Array, weights: Array, exceeds: Array, probability: Array, members: Array
+    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array, members: Array
 ) -> None:
     by_cell = sums.reshape(-1, exceeds.shape[1], 3)
-    for i in range(len(cell)):
-        if cell[i] >= 0:
-            own, square = by_cell[cell[i]], weights[i] ** 2 if len(weights) else 1.0
-            grain = 1 / members[i] if len(members) else 0.0
-            shrinking = 1 / (1 + grain)
-            for j in range(exceeds.shape[1]):
-                if probability[i, j] >= 0:
-                    q = (probability[i, j] + grain * exceeds[i, j]) * shrinking
-                    own[j, 0] += square * q
-                    own[j, 1] += square * q * q
-                    own[j, 2] += square * q * grain
+    for first, stop, cell in runs:
+        for j in range(exceeds.shape[1]):
+            variance = second = grains = 0.0
+            for i in range(first, stop):
+                square, p = weights[i] ** 2 if len(weights) else 1.0, probability[i, j]
+                grain = 1 / max(members[i], 1) if len(members) else 0.0
+                q = (p + grain * exceeds[i, j]) / (1 + grain) if p >= 0 else 0.0
+                variance += square * q
+                second += square * q * q
+                grains += square * q * grain
+            by_cell[cell, j, 0] += variance
+            by_cell[cell, j, 1] += second
+            by_cell[cell, j, 2] += grains
 
 
 def too_few_events(found: Found) -> Array:

@@ -25,7 +25,7 @@ class Counts(Statistic):
         return Totals(extent, 5)
 
     def add(self, sums: Totals, cases: Judged) -> None:
-        _add(sums.values, cases.cell, cases.exceeds, cases.probability)
+        _add(sums.values, cases.runs, cases.exceeds, cases.probability)
 
     def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
         cases, expected, events, unforeseen, unjudged = sums.values.T
@@ -41,18 +41,21 @@ class Counts(Statistic):
         }
 
 
-@compiled
-def _add(sums: Array, cell: Array, exceeds: Array, probability: Array) -> None:
+@compiled(reorder_sums=True)
+def _add(sums: Array, runs: Array, exceeds: Array, probability: Array) -> None:
     by_cell = sums.reshape(-1, exceeds.shape[1], 5)
-    for i in range(len(cell)):
-        if cell[i] >= 0:
-            own = by_cell[cell[i]]
-            for j in range(exceeds.shape[1]):
+    for first, stop, cell in runs:
+        for j in range(exceeds.shape[1]):
+            expected, cases, events, unforeseen, exceeding = 0.0, 0, 0, 0, 0
+            for i in range(first, stop):
                 p = probability[i, j]
-                if p >= 0:
-                    own[j, 0] += 1
-                    own[j, 1] += p
-                    own[j, 2] += exceeds[i, j]
-                    own[j, 3] += exceeds[i, j] & (p == 0)
-                else:
-                    own[j, 4] += exceeds[i, j]
+                cases += p >= 0
+                expected += p if p >= 0 else 0.0
+                events += exceeds[i, j] & (p >= 0)
+                unforeseen += exceeds[i, j] & (p == 0)
+                exceeding += exceeds[i, j]
+            by_cell[cell, j, 0] += cases
+            by_cell[cell, j, 1] += expected
+            by_cell[cell, j, 2] += events
+            by_cell[cell, j, 3] += unforeseen
+            by_cell[cell, j, 4] += exceeding - events

@@ -35,7 +35,7 @@ class DeltaOccurrence(Statistic):
         return Totals(extent, 3)
 
     def add(self, sums: Totals, cases: Judged) -> None:
-        _add_squares(sums.values, cases.cell, cases.weights, cases.exceeds, cases.probability)
+        _add_squares(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
 
     def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
         (aa, ab, bb), occurrence = sums.values.T, found[Occurrence]
@@ -105,21 +105,21 @@ def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: floa
     return np.stack([value - margin, value + margin])
 
 
-@compiled
+@compiled(reorder_sums=True)
 def _add_squares(
-    sums: Array, cell: Array, weights: Array, exceeds: Array, probability: Array
+    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array
 ) -> None:
     by_cell = sums.reshape(-1, exceeds.shape[1], 3)
-    for i in range(len(cell)):
-        if cell[i] >= 0:
-            own, w = by_cell[cell[i]], weights[i] if len(weights) else 1.0
-            for j in range(exceeds.shape[1]):
-                known = probability[i, j] >= 0
-                hit = w if known & exceeds[i, j] else 0.0
-                p = w * probability[i, j] if known else 0.0
-                own[j, 0] += hit * hit
-                own[j, 1] += hit * p
-                own[j, 2] += p * p
+    for first, stop, cell in runs:
+        for j in range(exceeds.shape[1]):
+            aa = ab = bb = 0.0
+            for i in range(first, stop):
+                w, p = weights[i] if len(weights) else 1.0, probability[i, j]
+                a, b = w * (exceeds[i, j] & (p >= 0)), w * (p if p >= 0 else 0.0)
+                aa, ab, bb = aa + a * a, ab + a * b, bb + b * b
+            by_cell[cell, j, 0] += aa
+            by_cell[cell, j, 1] += ab
+            by_cell[cell, j, 2] += bb
 
 
 @compiled

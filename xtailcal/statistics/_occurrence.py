@@ -19,7 +19,7 @@ class Occurrence(Statistic):
         return Totals(extent, 2)
 
     def add(self, sums: Totals, cases: Judged) -> None:
-        _add(sums.values, cases.cell, cases.weights, cases.exceeds, cases.probability)
+        _add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
 
     def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
         observed, expected = sums.values.T
@@ -31,13 +31,15 @@ class Occurrence(Statistic):
         }
 
 
-@compiled
-def _add(sums: Array, cell: Array, weights: Array, exceeds: Array, probability: Array) -> None:
+@compiled(reorder_sums=True)
+def _add(sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array) -> None:
     by_cell = sums.reshape(-1, exceeds.shape[1], 2)
-    for i in range(len(cell)):
-        if cell[i] >= 0:
-            own, w = by_cell[cell[i]], weights[i] if len(weights) else 1.0
-            for j in range(exceeds.shape[1]):
-                known = probability[i, j] >= 0
-                own[j, 0] += w if known & exceeds[i, j] else 0.0
-                own[j, 1] += w * probability[i, j] if known else 0.0
+    for first, stop, cell in runs:
+        for j in range(exceeds.shape[1]):
+            observed = expected = 0.0
+            for i in range(first, stop):
+                w, p = weights[i] if len(weights) else 1.0, probability[i, j]
+                observed += w * (exceeds[i, j] & (p >= 0))
+                expected += w * (p if p >= 0 else 0.0)
+            by_cell[cell, j, 0] += observed
+            by_cell[cell, j, 1] += expected
