@@ -100,7 +100,7 @@ def _cost(cases: Cases, inputs: Inputs, questions: Sequence[Question], pooled: i
         own = [x for x in question.empty_sums(1, range(cases.n_blocks), pooled) if x is not None]
         sums += cells * sum(x.nbytes for x in own)
 
-        thresholds = inputs.fields[Key("thresholds", number)].array
+        thresholds = inputs.fields[Key("thresholds", number)].array.variable
         is_fixed = thresholds.ndim == 1 and thresholds.chunks is None
         infinite = int(np.sum(cases.sign * thresholds.values == -np.inf)) if is_fixed else 0
         all_exceeding = len(cases.models) * pooled * sum(x.bytes_per_event for x in own)

@@ -45,14 +45,18 @@ class Source:
         self.units: str | None = None
         self.obs_storage = Storage()
         self.obs_dims: tuple[Hashable, ...] = ()
+        self._last: xr.DataArray | None = None
 
     def array(self, value: object, what: str) -> xr.DataArray:
+        if isinstance(value, xr.DataArray) and value is self._last:
+            return value  # a forecast looks at its variable before it makes a field of it
         if isinstance(value, str):
             value = self.dataset[require_name(value, self.dataset.variables, "variable")]
         elif isinstance(value, xr.DataArray):
             value = self.in_plain_cf(value if value.name is not None else value.rename(what))
         if isinstance(value, xr.DataArray):
-            return with_sound_masks(checked(value), self.findings)
+            self._last = with_sound_masks(checked(value), self.findings)
+            return self._last
         if isinstance(value, numbers.Real):
             return xr.DataArray(split_quantity(value, what)[0], name=what)
         raise InputError(

@@ -102,7 +102,7 @@ def reduce(
         for dim in cases.kept
         if dim in cases.coords and stacked_levels(cases.coords[dim], dim)
     }
-    result = xr.Dataset(variables, with_stacked(coords, stacked))
+    result = xr.Dataset(variables, with_stacked(coords, stacked) if stacked else coords)
     scalars = [
         a for a, g in (("u", u), ("x", x)) if isinstance(g, numbers.Real | str) and a in dims
     ]

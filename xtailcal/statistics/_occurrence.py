@@ -19,7 +19,8 @@ class Occurrence(Statistic):
         return Totals(extent, 2)
 
     def add(self, sums: Totals, cases: Judged) -> None:
-        _add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
+        add = _add if cases.exceeds.shape[1] < 16 else _add_sweep
+        add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
 
     def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
         observed, expected = sums.values.T
@@ -43,3 +44,20 @@ def _add(sums: Array, runs: Array, weights: Array, exceeds: Array, probability: 
                 expected += w * (p if p >= 0 else 0.0)
             by_cell[cell, j, 0] += observed
             by_cell[cell, j, 1] += expected
+
+
+@compiled
+def _add_sweep(
+    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array
+) -> None:
+    """The same, with each vector instruction taking several thresholds of one case."""
+    by_cell = sums.reshape(-1, exceeds.shape[1], 2)
+    for first, stop, cell in runs:
+        observed, expected = np.zeros(exceeds.shape[1]), np.zeros(exceeds.shape[1])
+        for i in range(first, stop):
+            w, hits, chances = weights[i] if len(weights) else 1.0, exceeds[i], probability[i]
+            for j in range(len(chances)):
+                observed[j] += w * (hits[j] & (chances[j] >= 0))
+                expected[j] += w * (chances[j] if chances[j] >= 0 else 0.0)
+        by_cell[cell, :, 0] += observed
+        by_cell[cell, :, 1] += expected
