@@ -68,6 +68,19 @@ def verdicts(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
         yield Row(f"Stations, dask: `evaluate`, {name}", MEAN, *times, target)
 
 
+def assess(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    for name, data in (
+        ("", stations),
+        (", rounded observations", stations.assign(obs=stations.obs.round(1))),
+    ):
+        ds = data.chunk(CHUNKS)
+        times = race(
+            lambda ds=ds: ds.tailcal.assess(THRESHOLDS[1:]).compute(),
+            lambda ds=ds: ds.forecast.mean().compute(),
+        )
+        yield Row(f"Stations, dask: `assess`{name}", MEAN, *times, 3)
+
+
 def gev(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     mean = stations.forecast.mean("number")
     ds = xr.Dataset({"obs": stations.obs, "mu": 0.8 * mean - 0.5, "sigma": 0.5 + 0.4 * mean})

@@ -1,28 +1,32 @@
 """Print the tables of docs/verdicts.md: how often each test rejects, on simulated archives.
 
-python benchmarks/verdicts.py [--archives N]
+python benchmarks/verdicts.py [--only TABLE ...] [--archives N] [--batch N]
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import _archives
+import _assessed
+import _situations
 import numpy as np
 import xarray as xr
+from _situations import Situation
 from scipy import stats
 
 import xtailcal as xt
 
 BATCH = 100
-PVALUES = ["binomial_pvalue", "ks_pvalue", "calibration_pvalue"]
+PVALUES = ["binomial_pvalue", "ks_pvalue", "calibration_pvalue", "overall_pvalue"]
 # Gives a batch of archives, and the arguments with which to evaluate it.
-Scenario = Callable[[np.random.Generator], tuple[xr.Dataset, dict[str, Any]]]
+Scenario = Situation
 
 
 def independent(expected: int, sharp: bool) -> Scenario:
-    def make(rng: np.random.Generator) -> tuple[xr.Dataset, dict[str, Any]]:
-        ds, forecast, t = _archives.independent(rng, BATCH, 20 * expected, expected, sharp)
+    def make(rng: np.random.Generator, n: int) -> tuple[xr.Dataset, dict[str, Any]]:
+        ds, forecast, t = _archives.independent(rng, n, 20 * expected, expected, sharp)
         return ds, {"threshold": t, "forecast": forecast}
 
     return make
@@ -30,7 +34,7 @@ def independent(expected: int, sharp: bool) -> Scenario:
 
 def ensemble(members: int, method: str, threshold: float) -> Scenario:
     options = {"threshold": threshold, "forecast": xt.Ensemble("forecast", method=method)}
-    return lambda rng: (_archives.ensembles(rng, BATCH, 5000, members), options)
+    return lambda rng, n: (_archives.ensembles(rng, n, 5000, members), options)
 
 
 def stations(memory: float, block: object, quantile: float, scale: float = 1) -> Scenario:
@@ -39,14 +43,12 @@ def stations(memory: float, block: object, quantile: float, scale: float = 1) ->
         "forecast": xt.Parametric("normal", loc="mu", scale=scale),
         "block": block,
     }
-    return lambda rng: (_archives.stations(rng, BATCH, memory), options)
+    return lambda rng, n: (_archives.stations(rng, n, memory), options)
 
 
 def exponential(nu: float, expected: int) -> Scenario:
-    def make(rng: np.random.Generator) -> tuple[xr.Dataset, dict[str, Any]]:
-        ds, forecasts = xt.simulate.exponential(
-            BATCH * 20 * expected, nu=nu, seed=rng.integers(2**32)
-        )
+    def make(rng: np.random.Generator, n: int) -> tuple[xr.Dataset, dict[str, Any]]:
+        ds, forecasts = xt.simulate.exponential(n * 20 * expected, nu=nu, seed=rng.integers(2**32))
         ds = ds.coarsen(case=20 * expected).construct(case=("archive", "case"))
         return ds, {
             "threshold": stats.genpareto.isf(0.05, 0.25),
@@ -93,7 +95,7 @@ def measure(
     """Each archive's p-values and, if it is blocked, whether its intervals cover the truth."""
     pvalues, covered = [], []
     for _ in range(-(-archives // BATCH)):
-        ds, options = scenario(rng)
+        ds, options = scenario(rng, BATCH)
         # A seed of its own for each batch, so that no one set of resamples decides a row.
         options = options | {"preserve_dims": "archive", "seed": rng.integers(2**32), "u": 0.5}
         pvalues.append(ds.tailcal.evaluate(**options)[PVALUES])
@@ -106,15 +108,44 @@ def row(name: str, shares: xr.Dataset) -> str:
     return f"| {name} | " + " | ".join(f"{float(share):.1%}" for share in shares.values()) + " |"
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--archives", type=int, default=2000)
-    n_archives, generator, coverage = parser.parse_args().archives, np.random.default_rng(0), []
+def tests(archives: int, batch: int, rng: np.random.Generator) -> Iterator[str]:
+    coverage = []
     for title, scenarios in ("Perfect forecasts", perfect()), ("Faulty forecasts", faulty()):
-        print(f"\n| {title} | Binomial | KS | `calibration_test` |\n" + "| --- " * 4 + "|")
-        for label, one in scenarios:
-            found, hits = measure(one, n_archives, generator)
-            print(row(label, (found <= 0.05).mean()), flush=True)
+        yield f"\n| {title} | Binomial | KS | `calibration_test` | Overall |\n" + "| --- " * 5 + "|"
+        for label, scenario in scenarios:
+            found, hits = measure(scenario, archives, rng)
+            yield row(label, (found <= 0.05).mean())
             if hits is not None and title.startswith("Perfect"):
                 coverage.append(row(label, hits.mean()))
-    print("\n" + _archives.COVERAGE_HEADER, *coverage, sep="\n")
+    yield from ["\n" + _archives.COVERAGE_HEADER, *coverage]
+
+
+def power(*run: Any) -> Iterator[str]:
+    def without_blocks(scenario: Scenario, rng: np.random.Generator, n: int) -> Any:
+        ds, options = scenario(rng, n)
+        return ds, {name: value for name, value in options.items() if name != "block"}
+
+    yield "\n| Faulty forecasts | `assess` rejects |\n| --- | --- |"
+    for label, scenario in [*faulty(), ("Excesses 60% too large", _assessed.larger_excesses)]:
+        table = _assessed.rows(partial(without_blocks, scenario), *run)
+        yield f"| {label.replace(' blocked,', '')} | {np.mean(table.overall_pvalue <= 0.05):.1%} |"
+
+
+TABLES = {
+    "tests": tests,
+    "developed": partial(_assessed.perfect, "Developed on", _situations.DEVELOPED),
+    "held_out": partial(_assessed.perfect, "Held out", _situations.HELD_OUT),
+    "power": power,
+    "naming": _assessed.naming,
+    "gross": _assessed.gross,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--archives", type=int, default=1000)
+    parser.add_argument("--batch", type=int, default=1, help="archives that share assess's choices")
+    given = parser.parse_args()
+    for name in given.only:
+        for line in TABLES[name](given.archives, given.batch, np.random.default_rng(0)):
+            print(line, flush=True)

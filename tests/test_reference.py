@@ -94,3 +94,21 @@ def test_a_river_meets_its_own_reanalysis_and_no_other(reference):
     assert (result.n_exceedances, round(result.expected_exceedances.item())) == (353, 129)
     with pytest.raises(xt.InputError, match=r"latitude 47\.05.*latitude 46\.15.*42\d km"):
         xt.pair(folder / "GloFAS-v2.2_river_discharge_reforecast_G0518.nc", obs)
+
+
+def test_four_floods_cannot_clear_a_river_but_convict_a_dry_one(reference):
+    (forecasts,), (observed,) = (reference.glob(f"as_published/GloFAS-{x}*0554.nc") for x in "vE")
+    ds = xt.pair(forecasts, observed).load()
+    dry = ds.assign(forecast=ds.forecast.copy(data=np.zeros(ds.forecast.shape)))
+    said = [
+        each.tailcal.assess(quantile=0.99).tailcal.summary().verdict.item() for each in (ds, dry)
+    ]
+    assert said[0] == "too few independent events to tell"
+    assert said[1].startswith("exceedances forecast too rarely")
+
+
+def test_the_northwest_is_read_in_fahrenheit_and_its_underforecasts_are_found(reference):
+    ds = xr.load_dataset(reference / "northwest.nc")
+    result = ds.tailcal.assess(quantile=0.9, forecast="forecast", preserve_dims="station")
+    assert result.resolution == "1 degF"
+    assert result.tailcal.summary().verdict.str.contains("too rarely").sum() > 100

@@ -201,7 +201,7 @@ def test_real_forecasts_need_no_other_flag(reference, tmp_path):
         ("-t 1 --sel step", "NAME=VALUE"),
         ("-t 1 --sel height=2", "no coordinate 'height'"),
         ("-t 1 --sweep 0:5", "START:STOP:COUNT"),
-        ("-t 1 --block time=week", "time=10"),
+        ("-t 1 --block time=soon", "30D"),
         ("-t 1 --by area=1", "two or more edges"),
         ("-t 1 --plot plot.doc", "image format"),
         ("-t 1 -o absent/result.nc", "Cannot write"),

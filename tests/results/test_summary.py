@@ -62,9 +62,7 @@ def test_false_discoveries_are_controlled_over_kept_dimensions():
     ds.obs[:3] += 1
     table = ds.tailcal.evaluate([t, 0], forecast=forecast, dim="case").tailcal.summary()
     for _, rows in table.groupby("threshold"):
-        assert_allclose(
-            rows.adjusted_pvalue, stats.false_discovery_control(rows.calibration_pvalue)
-        )
+        assert_allclose(rows.adjusted_pvalue, stats.false_discovery_control(rows.overall_pvalue))
         faults = rows.verdict != "no fault detected"
         assert faults.iloc[:3].all()
         assert faults.sum() <= 5 < (rows.calibration_pvalue < 0.05).sum()

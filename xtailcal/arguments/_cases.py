@@ -1,20 +1,27 @@
 """The cases of one call: every input resolved, aligned and checked, and no values read."""
 
 import copy
+import functools
 import math
-from collections.abc import Hashable, Iterable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._private import in_memory
-from xtailcal._types import Array, Block, By, Dims, Threshold, Variable
-from xtailcal.arguments._strata import Stratum, resolve_blocks, resolve_strata
+from xtailcal._types import Block, By, Dims, Resolution, Threshold, Variable
+from xtailcal.arguments._blocks import Blocks, choose_blocks, is_auto, resolve_blocks
+from xtailcal.arguments._resolution import Rounded, choose_resolution, resolve_resolution
+from xtailcal.arguments._strata import Stratum, resolve_strata
 from xtailcal.arguments._thresholds import Thresholds, resolve_thresholds
+from xtailcal.arguments._timeline import Timeline, timeline_of
+from xtailcal.arguments._weights import checked_weights
 from xtailcal.forecasts._base import Forecast, Model
 from xtailcal.forecasts._resolve import Forecasts, resolve_forecasts
+from xtailcal.forecasts._rounded import rounded
 from xtailcal.forecasts._source import Field, Source
 from xtailcal.inputs.cf._labels import conform
 from xtailcal.inputs.cf._roles import require_dims
@@ -46,6 +53,13 @@ class Arguments:
     by: By = None
     weights: Variable | None = None
     block: Block = None
+    resolution: Resolution = None
+    for_verdicts: bool = False  # whether to choose soundly what the forecasts leave open
+
+    @classmethod
+    def among(cls, dataset: xr.Dataset, given: Mapping[str, Any]) -> "Arguments":
+        """Those that are among all the arguments of a method."""
+        return cls(dataset, **{x.name: given[x.name] for x in fields(cls)[1:] if x.name in given})
 
 
 @dataclass(kw_only=True)
@@ -63,7 +77,16 @@ class Cases:
     kept: list[Hashable] = field(default_factory=list)
     weights: Field | None = None
     strata: list[Stratum] = field(default_factory=list)
-    blocks: dict[Hashable, tuple[int, Array]] = field(default_factory=dict)
+    blocks: Blocks = field(default_factory=dict)
+    blocks_chosen: bool = False
+    rounding: Rounded | None = None
+    # Sentences: what was left open and how it was settled; and what no choice could allow for.
+    choices: list[str] = field(default_factory=list)
+    limits: list[str] = field(default_factory=list)
+
+    @functools.cached_property
+    def timeline(self) -> Timeline | None:
+        return timeline_of(self.sizes, self.coords, self.kept)
 
     @property
     def n_groups(self) -> int:
@@ -71,7 +94,7 @@ class Cases:
 
     @property
     def n_blocks(self) -> int:
-        return math.prod(int(codes.max()) + 1 for _, codes in self.blocks.values())
+        return math.prod(int(each.codes.max()) + 1 for each in self.blocks.values())
 
     def aligned(self, input: Field) -> Field:
         """`input` in the order of the cases."""
@@ -106,6 +129,10 @@ def prepare(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
         raise InputError(f"seed must be a whole number from 0 to 2**63, not '{arguments.seed}'.")
     source = Source(arguments.dataset)
     forecasts = resolve_forecasts(arguments.forecast, source)
+    choices = []
+    for label, forecast in forecasts.items() if arguments.for_verdicts else []:
+        forecasts[label], choice = forecast._for_verdicts(source)
+        choices += [choice] if choice and choice not in choices else []
     obs = (
         arguments.obs
         if arguments.obs is not None
@@ -115,10 +142,10 @@ def prepare(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
     source.obs_storage, source.obs_dims = observed.storage, observed.array.dims
     models = [forecast._bind(source) for forecast in forecasts.values()]
 
-    fields = [observed, *(f for model in models for f in model.fields.values())]
+    read = [observed, *(f for model in models for f in model.fields.values())]
     sizes: dict[Hashable, int] = {}
     coords: dict[Hashable, xr.DataArray] = {}
-    for one in fields:
+    for one in read:
         if one.core in observed.array.dims:
             raise InputError(
                 f"The observations '{observed.array.name}' have the forecast's dimension "
@@ -133,7 +160,7 @@ def prepare(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
             if usable and (name not in coords or name in new):
                 coords[name] = coord
     coords = {n: c for n, c in coords.items() if (c.ndim or n not in sizes) and n not in PERIOD}
-    if 0 in sizes.values() or any(0 in f.array.shape for f in fields):
+    if 0 in sizes.values() or any(0 in f.array.shape for f in read):
         raise InputError("There are no cases, as a dimension is empty: check the selection.")
 
     cases = Cases(
@@ -145,6 +172,7 @@ def prepare(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
         coords=coords,
         sign=1 if arguments.tail == "upper" else -1,
         seed=int(arguments.seed),
+        choices=choices,
     )
     cases.models = [
         replace(model, fields={name: cases.aligned(f) for name, f in model.fields.items()})
@@ -153,7 +181,9 @@ def prepare(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
     if needs_obs:
         for model in cases.models:
             require_paired(cases.obs, list(model.fields.values()), source)
-    _add_grouping(cases, arguments, fields)
+    _add_grouping(cases, arguments, read)
+    _add_blocks(cases, arguments.block)
+    _add_rounding(cases, arguments.resolution)
     source.findings.warn(" These are arguments of ds.tailcal.declare, as of xtailcal.pair.")
     return cases
 
@@ -216,18 +246,34 @@ def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> No
         replace(stratum, codes=cases.aligned(Field(stratum.codes, Storage())).array)
         for stratum in resolve_strata(arguments.by, cases.source, data_keys)
     ]
-    cases.blocks = resolve_blocks(arguments.block, cases.sizes, cases.coords)
+
+
+def _add_blocks(cases: Cases, block: Block) -> None:
+    if not is_auto(block, cases.sizes):
+        cases.blocks = resolve_blocks(block, cases.sizes, cases.coords)
+    else:
+        named = block if isinstance(block, Mapping) else {}
+        time = next((name for name, length in named.items() if length == "auto"), None)
+        timeline = timeline_of(cases.sizes, cases.coords, cases.kept, time)
+        cases.blocks, why = choose_blocks(cases.obs, timeline, cases.sizes, cases.kept)
+        cases.choices.append(why)
+        cases.blocks_chosen = True
+        others = {name: length for name, length in named.items() if name != time}
+        cases.blocks |= resolve_blocks(others, cases.sizes, cases.coords)
     if clash := [dim for dim in cases.blocks if dim in cases.kept]:
         raise InputError(
             f"The blocks' dimension {listing(clash)} is kept: pool it, or block another."
         )
 
 
-def checked_weights(weights: Array, scale: float) -> Array:
-    """Weights that are not negative. `scale` is the least that their largest is taken to be."""
-    negative = weights < 0
-    # In float32 the cosine of 90 degrees is -4e-8.
-    is_rounding = not negative.any() or np.nanmin(weights) > -1e-6 * max(scale, np.nanmax(weights))
-    if not is_rounding or np.isinf(weights).any():
-        raise InputError("Some weights are negative or infinite: weights must be zero or more.")
-    return np.abs(weights) if negative.any() else weights
+def _add_rounding(cases: Cases, resolution: Resolution) -> None:
+    if isinstance(resolution, str) and resolution == "auto":
+        history = cases.timeline.history if cases.timeline else []
+        cases.rounding, why, limit = choose_resolution(cases.obs, cases.source.units, history)
+        cases.choices.append(why)
+        cases.limits += [limit] if limit else []
+    else:
+        cases.rounding = resolve_resolution(resolution, cases.source)
+    if cases.rounding is not None:
+        step, origin = cases.aligned(cases.rounding.step), cases.aligned(cases.rounding.origin)
+        cases.models = [rounded(model, step, origin) for model in cases.models]

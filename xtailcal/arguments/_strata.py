@@ -1,8 +1,7 @@
-"""Strata (`by`) and blocks (`block`), each as whole-number codes of the cases."""
+"""Strata (`by`), each as whole-number codes of the cases."""
 
 import copy
-import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,9 @@ from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 from xtailcal._errors import InputError
 from xtailcal._private import layer_names
-from xtailcal._types import Array, Block, By
+from xtailcal._types import By
 from xtailcal.forecasts._source import Source
-from xtailcal.inputs.cf._roles import find_name, holds_dates, require_dims, require_name
+from xtailcal.inputs.cf._roles import find_name, holds_dates, require_name
 from xtailcal.inputs.files._chunks import read_labels, streamed
 
 
@@ -24,6 +23,7 @@ class Stratum:
 
     codes: xr.DataArray
     labels: xr.Variable
+    group: xr.DataArray  # what was grouped
 
 
 def resolve_strata(by: By, source: Source, data_keys: set[str]) -> list[Stratum]:
@@ -87,31 +87,10 @@ def _factorize(group: xr.DataArray, grouper: Grouper, data_keys: set[str]) -> St
     attrs = {key: group.attrs[key] for key in ("long_name", "units") if key in group.attrs}
     if holds_dates(group) or group.dtype.kind == "m":
         attrs.pop("units", None)
-    return Stratum(encoded.codes.rename(name), xr.Variable([name], values, attrs))
+    return Stratum(encoded.codes.rename(name), xr.Variable([name], values, attrs), group)
 
 
 def _knows_its_groups(grouper: Grouper) -> bool:
     if isinstance(grouper, BinGrouper):
         return not isinstance(grouper.bins, int)
     return isinstance(grouper, UniqueGrouper) and grouper.labels is not None
-
-
-def resolve_blocks(
-    block: Block, sizes: Mapping[Hashable, int], coords: Mapping[Hashable, xr.DataArray]
-) -> dict[Hashable, tuple[int, Array]]:
-    """For each blocked dimension, the length of a run and the run that each entry is in."""
-    if block is None:
-        return {}
-    lengths = list(block.values()) if isinstance(block, Mapping) else None
-    dims = require_dims(block, sizes)
-    blocks: dict[Hashable, tuple[int, Array]] = {}
-    for dim, length in zip(dims, lengths or [1] * len(dims), strict=True):
-        if not isinstance(length, numbers.Integral) or length < 1:
-            raise InputError(
-                f"A block of '{dim}' must be a whole number of entries, not '{length}'."
-            )
-        rank = np.arange(sizes[dim])
-        if dim in coords and holds_dates(coords[dim]):  # runs follow the calendar, not the file
-            rank = np.argsort(np.argsort(coords[dim].values, kind="stable"))
-        blocks[dim] = int(length), rank // length
-    return blocks

@@ -1,4 +1,4 @@
-"""Thresholds: fixed numbers, fields that vary by case, and climatological quantiles."""
+"""Thresholds: fixed numbers, and fields that vary by case."""
 
 import math
 from collections.abc import Collection, Hashable
@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal._types import Array, Dims, Grid, Threshold
+from xtailcal._types import Array, Grid, Threshold
 from xtailcal.forecasts._source import Field, Source
-from xtailcal.inputs.cf._roles import pooled_by_default, require_dims
-from xtailcal.inputs.cf._storage import Storage, decoded
-from xtailcal.inputs.cf._units import IDENTITY, conversion, split_quantity, to_number, units_attrs
-from xtailcal.inputs.files._chunks import choose_chunks, streamed
+from xtailcal.inputs.cf._storage import Storage
+from xtailcal.inputs.cf._units import conversion, split_quantity, to_number, units_attrs
+from xtailcal.inputs.files._chunks import streamed
 
 _FLAT = "__threshold__"
+IN_SAMPLE = "xtailcal_in_sample"
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Thresholds:
     field: Field
     sizes: dict[Hashable, int]
     coords: dict[Hashable, xr.Variable]
+    in_sample: bool = False  # whether they are quantiles that each case's own value has entered
 
     @property
     def size(self) -> int:
@@ -102,32 +103,7 @@ def _from_array(
         coords={dim: array[dim].variable for dim in kept if dim in array.coords},
         name=name,
     )
-    return Thresholds(Field(flat, field.storage, _FLAT), sizes, coords)
-
-
-def climatological_quantiles(field: Field, q: float | Collection[float], dim: Dims) -> xr.DataArray:
-    levels = probabilities(q, "q")
-    obs = field.array
-    dims = pooled_by_default(obs, "lead") if dim is None else require_dims(dim, obs.dims)
-    obs = decoded(streamed(obs), IDENTITY, None)
-    if obs.chunks is not None:
-        obs = obs.chunk(choose_chunks(obs, whole=dims))
-    result = xr.apply_ufunc(
-        _quantiles,
-        obs,
-        kwargs={"levels": levels, "n_axes": len(dims)},
-        input_core_dims=[dims],
-        output_core_dims=[["quantile"]],
-        dask="parallelized",
-        output_dtypes=[np.float64],
-        dask_gufunc_kwargs={"output_sizes": {"quantile": len(levels)}},
-    )
-    result.attrs = {"long_name": "climatological quantile of the observations"}
-    result.attrs |= Storage().against(field.storage).attrs
-    result.attrs |= {key: obs.attrs[key] for key in ["units"] if key in obs.attrs}
-    coord = xr.Variable("quantile", levels, {"long_name": "quantile level", "units": "1"})
-    result = result.assign_coords(quantile=coord).rename("threshold")
-    return result if np.ndim(np.asarray(q)) else result.squeeze("quantile")
+    return Thresholds(Field(flat, field.storage, _FLAT), sizes, coords, IN_SAMPLE in array.attrs)
 
 
 def probabilities(values: object, name: str) -> Array:
@@ -138,15 +114,3 @@ def probabilities(values: object, name: str) -> Array:
             f"{name} must lie between 0 and 1, but runs to {levels.min()} and {levels.max()}."
         )
     return levels
-
-
-def _quantiles(values: Array, levels: Array, n_axes: int) -> Array:
-    """NumPy's `nanquantile`, without its Python loop over places or its warning for empty ones."""
-    shape = values.shape[: values.ndim - n_axes]
-    ordered = np.sort(values.reshape(*shape, math.prod(values.shape[len(shape) :])), axis=-1)
-    last = np.maximum(np.sum(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0)
-    position = last * levels
-    below = position.astype(np.int64)
-    low = np.take_along_axis(ordered, below, axis=-1).astype(np.float64)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
-    return low + (high - low) * (position - below)

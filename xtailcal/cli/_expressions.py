@@ -126,13 +126,14 @@ def strata_from(texts: Sequence[str]) -> dict[str, Grouper] | None:
     return strata or None
 
 
-def blocks_from(texts: Sequence[str]) -> dict[str, int] | None:
-    """DIM, or DIM=LENGTH."""
-    blocks = {}
-    for name, _, length in (text.partition("=") for text in texts):
-        if length and not length.isdecimal():
-            raise InputError(f"Cannot read --block '{name}={length}': write it like time=10.")
-        blocks[name] = int(length or 1)
+def blocks_from(texts: Sequence[str]) -> dict[str, int | str] | str | None:
+    """DIM, DIM=LENGTH or DIM.UNIT; or a single word such as auto."""
+    if len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    blocks: dict[str, int | str] = {}
+    for text in texts:
+        name, _, length = text.partition("=" if "=" in text else ".")
+        blocks[name] = int(length) if length.isdecimal() else length or 1
     return blocks or None
 
 

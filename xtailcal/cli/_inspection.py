@@ -3,13 +3,17 @@
 import math
 import textwrap
 from collections.abc import Hashable
+from typing import Any
 
+import click
 import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal.cli._loading import Loaded
+from xtailcal.cli._options import reads_inputs, take_inputs
 from xtailcal.cli._report import WIDTH, table
+from xtailcal.cli._running import load_and_note
 from xtailcal.cli._wording import printable
 from xtailcal.inputs.cf._labels import labels_of
 from xtailcal.inputs.cf._roles import coord_with, role
@@ -121,3 +125,15 @@ def _valid_time(data: xr.Dataset) -> xr.DataArray | None:
         return valid_times(data)
     except InputError:
         return None
+
+
+@click.command()
+@reads_inputs
+def inspect(**options: Any) -> None:
+    """Show which variables and dimensions would be taken for what, without reading values.
+
+    \b
+    Example:
+      xtailcal inspect forecasts.nc observations.nc --variable tp6
+    """
+    click.echo(inspection_text(load_and_note(take_inputs(options), [])))

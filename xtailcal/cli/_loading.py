@@ -13,6 +13,7 @@ from xtailcal._errors import InputError
 from xtailcal.cli._comparing import as_observations, beside, name_in_pair, split_comparison
 from xtailcal.cli._expressions import forecast_from, keyed_from, split_label, words_in
 from xtailcal.cli._selection import select, split_selection
+from xtailcal.forecasts._ensemble import ECDF
 from xtailcal.forecasts._resolve import as_forecast
 from xtailcal.forecasts._source import Source
 from xtailcal.inputs._archives import declare, read_archive
@@ -46,7 +47,7 @@ class Inputs:
     forecast: Sequence[str]
     compare: Sequence[str]
     member_dim: str | None
-    method: str
+    method: str | None
     time_is: str | None
     sel: Sequence[str]
     units: Sequence[str]
@@ -236,16 +237,19 @@ def _models(
 ) -> Any:
     """`elsewhere` has the definitions of other files' models, by their labels."""
     models = {}
+    method: Any = inputs.method or ECDF
     for label, definition in [*definitions, *elsewhere.items()]:
         rename = functools.partial(name_in_pair, label, dataset) if label in elsewhere else str
-        forecast = forecast_from(definition, dataset, {"method": inputs.method}, rename)
+        forecast = forecast_from(definition, dataset, {"method": method}, rename)
         if isinstance(forecast, str):
             array = Source(dataset).array(forecast, "forecast")
             dim = None
             if inputs.member_dim:
                 dim = find_name(rename(inputs.member_dim), array.dims)
             if dim is not None or isinstance(as_forecast(forecast, Source(dataset)), xt.Ensemble):
-                forecast = xt.Ensemble(forecast, member_dim=dim, method=inputs.method)  # type: ignore[arg-type]
+                forecast = xt.Ensemble(
+                    forecast, member_dim=str(dim) if dim else None, method=method
+                )
         if (label or definition) in models:
             raise InputError(f"Two forecasts are called '{label or definition}': name them apart.")
         models[label or definition] = forecast

@@ -1,12 +1,22 @@
-"""The options that choose the data, which all commands share."""
+"""The options that several commands share."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
 from xtailcal.cli._loading import Inputs
+
+Decorator = Callable[[Any], Any]
+PATH = click.Path(path_type=Path)
+
+
+def together(*options: Decorator) -> Decorator:
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(options), command)
+
 
 SEL = click.option(
     "--sel",
@@ -16,80 +26,146 @@ SEL = click.option(
 )
 
 
-def reads_inputs(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(
-        [
-            click.argument("forecast_path", metavar="FORECAST"),
-            click.argument("obs_path", metavar="[OBS]", required=False),
-            click.option(
-                "-v", "--variable", metavar="NAME", help="The variable, if there are several."
-            ),
-            click.option(
-                "--obs", metavar="NAME", help="The observed variable, if named otherwise."
-            ),
-            click.option(
-                "-f",
-                "--forecast",
-                multiple=True,
-                metavar="[NAME=]DEFINITION",
-                help="A variable, or a call such as 'gev(loc=mu, scale=sigma, shape=0.2)', "
-                "'quantiles(q)' or 'smooth(tp, logistic)'. Repeat it to compare models.",
-            ),
-            click.option(
-                "--compare",
-                multiple=True,
-                metavar="NAME=FILE",
-                help="Another model's file, which -f NAME=DEFINITION may define. Repeatable.",
-            ),
-            click.option(
-                "--member-dim", metavar="DIM", help="The members' dimension, if not evident."
-            ),
-            click.option(
-                "--method",
-                type=click.Choice(["ecdf", "rank"]),
-                default="ecdf",
-                help="For ensembles: the paper's PITs (default), or ranks, fair to few members.",
-            ),
-            click.option(
-                "--time-is",
-                type=click.Choice(["start", "valid"]),
-                help="What the forecasts' time is, if in doubt.",
-            ),
-            click.option(
-                "--units",
-                multiple=True,
-                metavar="[NAME=]UNITS",
-                help="Units that a file leaves out. NAME is forecast, obs or any variable.",
-            ),
-            click.option(
-                "--missing",
-                multiple=True,
-                metavar="[NAME=]CODE",
-                help="An undeclared code for a missing value, such as -999.",
-            ),
-            click.option(
-                "--role",
-                multiple=True,
-                metavar="NAME=ROLE",
-                help="What a dimension is, such as run=member or horizon=lead.",
-            ),
-            click.option(
-                "--group",
-                multiple=True,
-                metavar="[SIDE=]GROUP",
-                help="The netCDF or zarr group to read. SIDE is forecast or obs.",
-            ),
-            click.option(
-                "--accept",
-                multiple=True,
-                metavar="DOUBT",
-                help="A doubt that you have checked, by the name that its note gives.",
-            ),
-            SEL,
-        ]
-    ):
-        command = option(command)
-    return command
+reads_inputs = together(
+    click.argument("forecast_path", metavar="FORECAST"),
+    click.argument("obs_path", metavar="[OBS]", required=False),
+    click.option("-v", "--variable", metavar="NAME", help="The variable, if there are several."),
+    click.option("--obs", metavar="NAME", help="The observed variable, if named otherwise."),
+    click.option(
+        "-f",
+        "--forecast",
+        multiple=True,
+        metavar="[NAME=]DEFINITION",
+        help="A variable, or a call such as 'gev(loc=mu, scale=sigma, shape=0.2)', "
+        "'quantiles(q)' or 'smooth(tp, logistic)'. Repeat it to compare models.",
+    ),
+    click.option(
+        "--compare",
+        multiple=True,
+        metavar="NAME=FILE",
+        help="Another model's file, which -f NAME=DEFINITION may define. Repeatable.",
+    ),
+    click.option("--member-dim", metavar="DIM", help="The members' dimension, if not evident."),
+    click.option(
+        "--method",
+        type=click.Choice(["ecdf", "rank"]),
+        help="For ensembles: ranks, or the paper's PITs, which evaluate takes by default.",
+    ),
+    click.option(
+        "--time-is",
+        type=click.Choice(["start", "valid"]),
+        help="What the forecasts' time is, if in doubt.",
+    ),
+    click.option(
+        "--units",
+        multiple=True,
+        metavar="[NAME=]UNITS",
+        help="Units that a file leaves out. NAME is forecast, obs or any variable.",
+    ),
+    click.option(
+        "--missing",
+        multiple=True,
+        metavar="[NAME=]CODE",
+        help="An undeclared code for a missing value, such as -999.",
+    ),
+    click.option(
+        "--role",
+        multiple=True,
+        metavar="NAME=ROLE",
+        help="What a dimension is, such as run=member or horizon=lead.",
+    ),
+    click.option(
+        "--group",
+        multiple=True,
+        metavar="[SIDE=]GROUP",
+        help="The netCDF or zarr group to read. SIDE is forecast or obs.",
+    ),
+    click.option(
+        "--accept",
+        multiple=True,
+        metavar="DOUBT",
+        help="A doubt that you have checked, by the name that its note gives.",
+    ),
+    SEL,
+)
+
+chooses_thresholds = together(
+    click.option(
+        "-t",
+        "--threshold",
+        multiple=True,
+        metavar="VALUE",
+        help="Such as 5, 5mm, or -inf for standard calibration. Repeatable.",
+    ),
+    click.option(
+        "-q",
+        "--quantile",
+        multiple=True,
+        type=float,
+        metavar="LEVEL",
+        help="Each place's own climatological quantile, in place of -t. Repeatable.",
+    ),
+    click.option(
+        "--tail",
+        type=click.Choice(["upper", "lower"]),
+        default="upper",
+        help="The lower tail is for frost or drought.",
+    ),
+)
+chooses_cases = together(
+    chooses_thresholds,
+    click.option(
+        "--keep", multiple=True, metavar="DIM", help="A dimension not to pool. Repeatable."
+    ),
+    click.option(
+        "--dim", multiple=True, metavar="DIM", help="A dimension to pool, in place of --keep."
+    ),
+    click.option(
+        "--by",
+        multiple=True,
+        metavar="NAME[=EDGES]",
+        help="Strata: time.season, or bins as in altitude=0,500,3000. Repeatable.",
+    ),
+    click.option(
+        "--weights",
+        metavar="NAME",
+        help="A variable of weights, or 'coslat' for a grid's cell areas.",
+    ),
+    click.option(
+        "--block",
+        multiple=True,
+        metavar="DIM[=LENGTH]",
+        help="Cases that depend on each other: time, time=10, time=30D, time.year, auto or none.",
+    ),
+    click.option(
+        "--resolution",
+        metavar="STEP",
+        help="To what the observations are rounded: 1mm, 1degF, auto or none.",
+    ),
+    click.option("--level", default=0.95, show_default=True, help="The confidence level."),
+    click.option("--seed", default=0, show_default=True, help="Seeds tie-breaking and resampling."),
+)
+draws_curves = together(
+    click.option(
+        "--sweep", metavar="START:STOP:COUNT", help="Add the occurrence ratio at many thresholds."
+    ),
+    click.option(
+        "--marginal",
+        metavar="START:STOP:COUNT",
+        help="Add the marginal differences at these excesses.",
+    ),
+    click.option(
+        "--u", metavar="START:STOP:COUNT", help="The levels of the curves.  [default: 0:1:101]"
+    ),
+)
+writes_result = together(
+    click.option("-o", "--output", type=PATH, help="Write the result to this netCDF file."),
+    click.option("--plot", type=PATH, help="Draw the result into this PNG, PDF or SVG file."),
+    click.option(
+        "--workers", type=click.IntRange(1), help="Start a local cluster of this many processes."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Join a running dask cluster."),
+)
 
 
 def take_inputs(options: dict[str, Any]) -> Inputs:

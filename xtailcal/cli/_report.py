@@ -4,7 +4,8 @@ import json
 import re
 import shlex
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -35,61 +36,94 @@ def _number(value: float, form: str) -> str:
     return "-" if np.isnan(value) else format(value, form)
 
 
-def _pvalue(value: float) -> str:
+def pvalue_text(value: float) -> str:
     return "<1e-9" if value < 1e-9 else _number(value, ".0e" if value < 0.001 else ".3f")
+
+
+def _interval(row: Any) -> str:
+    lower, upper = row.occurrence_ratio_lower, row.occurrence_ratio_upper
+    return "-" if np.isnan(lower) else f"{lower:.2f}-{upper:.2f}"
+
+
+def _columns(result: xr.Dataset, deciding: str) -> dict[str, Callable[[Any], str]]:
+    columns: dict[str, Callable[[Any], str]] = {
+        "cases": lambda row: str(row.n_cases),
+        "events": lambda row: str(row.n_exceedances),
+        "expected": lambda row: f"{row.expected_exceedances:.1f}",
+        "occurrence": lambda row: _number(row.occurrence_ratio, ".3f"),
+        "interval": _interval,
+        "independent": lambda row: _number(row.independent_events, ".0f"),
+    }
+    if "body_shift" not in result:  # the paper's own figures, which `assess` does not rest on
+        columns["distance"] = lambda row: _number(row.sup_distance, ".3f")
+        columns["p(binom)"] = lambda row: pvalue_text(row.binomial_pvalue)
+        columns["p(KS)"] = lambda row: pvalue_text(row.ks_pvalue)
+    heading = "p(adj.)" if deciding == "adjusted_pvalue" else "p"
+    return columns | {heading: lambda row: pvalue_text(getattr(row, deciding))}
 
 
 def result_text(result: xr.Dataset, data: xr.Dataset) -> str:
     summary = result.tailcal.summary()
+    deciding = "adjusted_pvalue" if "adjusted_pvalue" in summary else "overall_pvalue"
+    order = np.arange(len(summary))
+    footer = []
+    if len(summary) > MOST_ROWS:
+        order = np.sort(np.argsort(summary[deciding].to_numpy(), kind="stable")[:MOST_ROWS])
+        firsts = summary["verdict"].str.partition(";")[0].value_counts()
+        counts = ", ".join(f"{n} {said}" for said, n in firsts.items())
+        footer.append(
+            f"These are the {MOST_ROWS} smallest p of {len(summary)} rows. In all: {counts}."
+        )
+    shown = summary.iloc[order]
+    remarks = [_remarks(row) for row in shown.itertuples()]
+    every = [remark for own in remarks for remark in own]
+    numbers = {note: i for i, note in enumerate(dict.fromkeys(map(_general, every)), 1)}
+    footer += [f"[{i}] {_filled(note, every)}" for note, i in numbers.items()]
+
+    headings, labels = row_labels(result, order)
+    columns = _columns(result, deciding)
+    rows = [[*headings, *columns, "verdict", "note" if numbers else ""]]
+    for label, row, remark in zip(labels, shown.itertuples(), remarks, strict=True):
+        mark = "".join(f"[{numbers[_general(one)]}]" for one in remark)
+        rows.append([*label, *(cell(row) for cell in columns.values()), row.verdict, mark])
+    left = {*range(len(headings)), len(rows[0]) - 2, len(rows[0]) - 1}
+
+    how = ", adjusted for false discoveries" if deciding == "adjusted_pvalue" else ""
+    footer.append(
+        "Occurrence is events over expected, and independent is how many lone events would tell as "
+        f"much. Verdicts follow p, which tests occurrence and severity together{how}."
+    )
+    if "body_shift" not in result:
+        footer[-1] += f" The p-values assume {summary['assumes'].iloc[0]}."
+        footer[-1] += (
+            "" if {"block", "choices"} & set(result.attrs) else _block_advice(result, data)
+        )
+    return page(result, table(rows, left), footer)
+
+
+def _remarks(row: Any) -> list[str]:
+    sentences = re.split(r"(?<=\.) (?=[A-Z\d])", row.note) if row.note else []
+    return [f"Ruled out: {row.rules_out}.", *sentences] if row.rules_out else sentences
+
+
+def row_labels(result: xr.Dataset, rows: Iterable[int]) -> tuple[list[str], list[list[str]]]:
+    """The headings and the texts that tell these rows of the summary apart."""
     own = threshold_dims(result)
     dims = [dim for dim in result["n_cases"].dims if dim not in own]
-    labels = [*(label_texts(result, dim) for dim in dims), threshold_texts(result, own)]
-    labels[-1] = [label.replace(" calibration", "") for label in labels[-1]]
-    adjusted = "adjusted_pvalue" in summary
-    header = [*map(str, dims), "threshold", "cases", "events", "expected", "occurrence", "distance"]
-    rows = [[*header, "p(binom)", "p(KS)", "p(adj.)" if adjusted else "p", "verdict", "note"]]
+    texts = [*(label_texts(result, dim) for dim in dims), threshold_texts(result, own)]
+    texts[-1] = [label.replace(" calibration", "") for label in texts[-1]]
+    indices = (np.unravel_index(row, [len(each) for each in texts]) for row in rows)
+    labels = [[each[k] for each, k in zip(texts, index, strict=True)] for index in indices]
+    return [*map(str, dims), "threshold"], labels
 
-    order = np.arange(len(summary))
-    pvalues = summary["adjusted_pvalue" if adjusted else "calibration_pvalue"].to_numpy()
-    if len(summary) > MOST_ROWS:
-        order = np.sort(np.argsort(pvalues, kind="stable")[:MOST_ROWS])
-    notes: dict[str, int] = {}
-    for i, row in zip(order, summary.iloc[order].itertuples(), strict=True):
-        index = np.unravel_index(i, [len(texts) for texts in labels])
-        rows.append(
-            [
-                *(texts[k] for texts, k in zip(labels, index, strict=True)),
-                str(row.n_cases),
-                str(row.n_exceedances),
-                f"{row.expected_exceedances:.1f}",
-                _number(row.occurrence_ratio, ".3f"),
-                _number(row.sup_distance, ".3f"),
-                *map(_pvalue, (row.binomial_pvalue, row.ks_pvalue, pvalues[i])),
-                row.verdict,
-                f"[{notes.setdefault(_general(row.note), len(notes) + 1)}]" if row.note else "",
-            ]
-        )
-    if not notes:
-        rows = [row[:-1] for row in rows]
-    lines = [printable(result.attrs["input_title"]), ""] if "input_title" in result.attrs else []
-    lines += table(rows, {*range(len(labels)), len(header) + 3, len(header) + 4})
-    footer = [
-        f"[{number}] {_filled(note, summary.iloc[order]['note'])}" for note, number in notes.items()
-    ]
-    if len(summary) > MOST_ROWS:
-        counts = ", ".join(
-            f"{n} {verdict}" for verdict, n in summary["verdict"].value_counts().items()
-        )
-        footer.insert(
-            0, f"These are the {MOST_ROWS} smallest p of {len(summary)} rows. In all: {counts}."
-        )
-    how = ", adjusted for false discoveries" if adjusted else ""
-    footer.append(f"Verdicts follow the last p: that of the calibration test{how}.")
-    footer[-1] += f" The p-values assume {summary['assumes'].iloc[0]}."
-    if "block" not in result.attrs:
-        footer[-1] += _block_advice(result, data)
+
+def page(result: xr.Dataset, body: list[str], footer: list[str]) -> str:
+    """`body` under the data's title, and above the `footer` and the choices that were made."""
+    title = [printable(result.attrs["input_title"]), ""] if "input_title" in result.attrs else []
+    choices = [f"- {choice}" for choice in result.attrs.get("choices", "").splitlines()]
+    footer = [*footer, *(["", "Chosen:", *choices] if choices else [])]
     wrapped = [textwrap.fill(for_command(line), WIDTH, subsequent_indent="    ") for line in footer]
-    return "\n".join([*lines, "", *wrapped])
+    return "\n".join([*title, *body, "", *wrapped])
 
 
 def _block_advice(result: xr.Dataset, data: xr.Dataset) -> str:
@@ -102,7 +136,7 @@ def _block_advice(result: xr.Dataset, data: xr.Dataset) -> str:
     return ""
 
 
-_FIGURE = re.compile(r"\d[\d.]*(?=%| exceedances| observations)")
+_FIGURE = re.compile(r"\d[\d.]*(?=%| exceedances| observations)|(?<=over )\d+(?:\.\d+)?")
 
 
 def _general(note: str) -> str:

@@ -11,10 +11,12 @@ _PHRASES = {
     "dim (what to pool) or preserve_dims": "--dim (what to pool) or --keep",
     "match them with xtailcal.pair first": "give the file twice, as forecasts and as observations",
     'method="rank"': "--method rank",
+    'quantile_threshold(leave_out="auto")': "--leave-out auto",
+    "either threshold or quantile": "either -t or -q",
 }
 _OPTIONS = {"roles": "role"}
 _ARGUMENT = re.compile(
-    r"\b(units|roles|missing|group|accept)="
+    r"\b(units|roles|missing|group|accept|block|resolution)="
     r'(?:\{"(.*?)": "(.*?)"\}|"(.*?)"|(nan|-?[\d.]*\d(?:e[-+]\d+)?))'
 )
 

@@ -20,6 +20,7 @@ from xtailcal.engine._judging import Reading
 from xtailcal.engine._memory import memory_limit
 from xtailcal.engine._screening import Screen, Seen
 from xtailcal.engine._slabs import Box, shape_of
+from xtailcal.engine._statistic import PerCase
 from xtailcal.engine._tallying import Question, Tallier, Tally, case_values, merged_seen
 from xtailcal.engine._tiling import Tiling, tile
 from xtailcal.inputs._suspects import Suspects
@@ -33,7 +34,7 @@ Index = tuple[int, ...]
 
 
 def reduce_cases(
-    cases: Cases, inputs: Inputs, questions: Sequence[Question]
+    cases: Cases, inputs: Inputs, questions: Sequence[Question], seeks_rounding: bool
 ) -> tuple[dict[str, Any], Suspects]:
     """Each output with the axes (model, *kept, *strata, threshold, *its own), and the suspects.
 
@@ -45,7 +46,9 @@ def reduce_cases(
     tallier = Tallier(
         reading=inputs.reading,
         questions=questions,
-        screen=Screen.of(inputs.fields, inputs.labelled, inputs.dims, cases.source.findings),
+        screen=Screen.of(
+            inputs.fields, inputs.labelled, inputs.dims, cases.source.findings, seeks_rounding
+        ),
         cases_per_series=pooled // math.prod(inputs.reading.group_sizes),
         slab_bytes=_THREADED_SLAB_BYTES if inputs.unread else _SLAB_BYTES,
         limit=memory_limit(),
@@ -209,16 +212,16 @@ def _field(name: str, suspects: Suspects) -> Array:
     return np.array(getattr(suspects, name), float)
 
 
-def map_cases(inputs: Inputs, n_thresholds: int, pit: bool) -> Any:
-    """(model, *cases, threshold): each case's excess PIT, or else its exceedance probability."""
+def map_cases(inputs: Inputs, n_thresholds: int, wanted: PerCase) -> Any:
+    """(model, *cases, threshold): what is wanted of each case."""
     if not inputs.unread:
         whole = tuple(slice(0, size) for size in inputs.shape)
         arrays = list(inputs.arrays(None).values())
-        return _case_values(inputs.reading, whole, n_thresholds, pit, _SLAB_BYTES, arrays)
+        return _case_values(inputs.reading, whole, n_thresholds, wanted, _SLAB_BYTES, arrays)
     cuts = inputs.cuts()
     graph, tasks = _Graph(inputs, cuts), {}
     for index, box in graph.boxes.items():
-        settings = inputs.reading, box, n_thresholds, pit, _THREADED_SLAB_BYTES
+        settings = inputs.reading, box, n_thresholds, wanted, _THREADED_SLAB_BYTES
         tasks[0, *index, 0] = functools.partial(_case_values, *settings), graph.chunk(index)
     cuts = [(len(inputs.reading.models),), *cuts, (n_thresholds,)]
     result = graph.array("judge", tasks, cuts, np.float64)
@@ -226,6 +229,13 @@ def map_cases(inputs: Inputs, n_thresholds: int, pit: bool) -> Any:
 
 
 def _case_values(
-    reading: Reading, box: Box, n_thresholds: int, pit: bool, slab_bytes: int, arrays: list[Array]
+    reading: Reading,
+    box: Box,
+    n_thresholds: int,
+    wanted: PerCase,
+    slab_bytes: int,
+    arrays: list[Array],
 ) -> Array:
-    return case_values(reading, part_of(reading, arrays, box, box), n_thresholds, pit, slab_bytes)
+    return case_values(
+        reading, part_of(reading, arrays, box, box), n_thresholds, wanted, slab_bytes
+    )

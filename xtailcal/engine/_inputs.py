@@ -102,7 +102,8 @@ def _fields(cases: Cases, thresholds: Sequence[Thresholds]) -> dict[Key, Field]:
     fields |= {Key("thresholds", i): each.field for i, each in enumerate(thresholds)}
     fields |= {Key("strata", i): Field(s.codes, Storage()) for i, s in enumerate(cases.strata)}
     stride = 1
-    for i, (dim, (_, codes)) in enumerate(cases.blocks.items()):
+    for i, (dim, blocking) in enumerate(cases.blocks.items()):
+        codes = blocking.codes
         fields[Key("blocks", i)] = Field(xr.DataArray(codes * stride, dims=[dim]), Storage())
         stride *= int(codes.max()) + 1
     return fields | ({} if cases.weights is None else {WEIGHTS: cases.weights})

@@ -11,7 +11,7 @@ import numpy as np
 from xtailcal._compile import compiled, plain
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.arguments._cases import checked_weights
+from xtailcal.arguments._weights import checked_weights
 from xtailcal.engine import _random, _slabs
 from xtailcal.engine._slabs import Box, Layout
 from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
@@ -184,7 +184,7 @@ class Judged:
     def __init__(self, slab: Slab, model: int, query: Query, answer: Answer) -> None:
         self.slab, self.model, self.query, self.answer = slab, model, query, answer
         self.distribution = slab.distributions[model]
-        self.exceeds = query.exceeds  # (n, T)
+        self.exceeds = query.exceeds if answer.exceeds is None else answer.exceeds  # (n, T)
         self.probability = answer.probability  # (n, T)
 
     @property
@@ -198,6 +198,15 @@ class Judged:
             return place
         per_model = reading.n_cells(_slabs.shape_of(self.slab.chunk.box)) // len(reading.models)
         return np.where(place < 0, -1, place + self.model * per_model)
+
+    @functools.cached_property
+    def tail_range(self) -> tuple[Array, Array]:
+        """For every case, exceeding or not: see `Distribution.tail_range`."""
+        find = self.answer.tail_range or functools.partial(
+            self.distribution.tail_range, self.query.y
+        )
+        low, high = (plain(np.broadcast_to(x, self.slab.size)) for x in find())
+        return low, high
 
     @functools.cached_property
     def runs(self) -> Array:

@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xtailcal._compile import compiled
+from xtailcal._compile import compiled, plain
 from xtailcal._types import Array
 from xtailcal.engine._judging import OBS, Chunk, Key
 from xtailcal.engine._slabs import Layout
 from xtailcal.forecasts._source import Field
 from xtailcal.inputs._findings import Findings
+from xtailcal.inputs._rounding import find_rounding
 from xtailcal.inputs._suspects import Suspect, Suspects
 from xtailcal.inputs.cf._roles import dims_with
 from xtailcal.inputs.cf._storage import CONVERTED, Storage
-from xtailcal.inputs.cf._units import IDENTITY, Conversion
+from xtailcal.inputs.cf._units import IDENTITY, Conversion, units_of
 
 # What files put for a missing value. A value beyond _HUGE is one whatever its digits.
 _CODES = np.array([99.9, 99.99, 99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768])
@@ -25,6 +26,8 @@ _HUGE = 1e19
 # Sums are told from this many cases of each lead, in this many parts of the archive.
 _PROBED_CASES, _PROBED_MEMBERS, _PROBES = 128, 4, 16
 _LANES = 256
+# Rounding is told from so many of the largest distinct observations, whatever the chunks.
+_DISTINCT = 40
 # So many rises with no fall do not come by chance, and so many zeros are not a dry spell.
 _TELLING_RISES, _TELLING_ZEROS = 10, 20
 
@@ -34,6 +37,8 @@ class _Watched(NamedTuple):
 
     converted: Conversion  # what has been done to the file's numbers before we get them
     says_accumulated: bool
+    storage: Storage
+    units: str | None
 
 
 @dataclass
@@ -44,6 +49,7 @@ class Seen:
     low: float = np.inf  # of all that is neither missing nor like a code
     high: float = -np.inf
     size: int = 0
+    largest: Array = field(default_factory=lambda: np.empty(0))  # distinct observed values
     out_of_range: int = 0
     # For each position along the leads: how many values there are, and whether any is not zero.
     counts: dict[int, int] = field(default_factory=dict)
@@ -58,6 +64,7 @@ class Seen:
             low=min(self.low, other.low),
             high=max(self.high, other.high),
             size=self.size + other.size,
+            largest=np.union1d(self.largest, other.largest)[-_DISTINCT:],
             out_of_range=self.out_of_range + other.out_of_range,
             counts={
                 lead: self.counts.get(lead, 0) + other.counts.get(lead, 0)
@@ -74,6 +81,7 @@ class Screen:
     lead_axis: int | None
     leads: Array  # labels, in hours if they are durations
     accepted: set[str]
+    seeks_rounding: bool
 
     @classmethod
     def of(
@@ -82,11 +90,14 @@ class Screen:
         labelled: xr.Dataset,
         dims: list[Hashable],
         findings: Findings,
+        seeks_rounding: bool,
     ) -> "Screen":
         watched = {
             key: _Watched(
                 Conversion(*one.array.attrs.get(CONVERTED, ())),
                 one.array.attrs.get("GRIB_stepType") == "accum",
+                one.storage,
+                units_of(one.array.attrs),
             )
             for key, one in fields.items()
             if key == OBS or (key.role == "model" and one.kind == "value" and one.array.ndim)
@@ -100,6 +111,7 @@ class Screen:
             lead_axis=None if lead is None else dims.index(lead),
             leads=labels if labels.dtype.kind in "fiu" else np.arange(len(labels)),
             accepted=findings.accepted,
+            seeks_rounding=seeks_rounding,
         )
 
     def look(
@@ -114,6 +126,8 @@ class Screen:
             storage = replace(layout.storage, clean=not layout.storage.masks_any(*ends))
             marked[key] = replace(layout, storage=storage)
             found.append(_look_for_codes(array, ends, storage, watched.converted))
+            if key == OBS and self.seeks_rounding:
+                found[-1].largest = _largest_distinct(plain(storage.decode(array).ravel()))
             if (axis := self.lead_axis) is not None and axis in layout.axes:
                 origin = tuple(cut.start for i, cut in enumerate(chunk.box) if i != axis)
                 leads = range(chunk.box[axis].start, chunk.box[axis].stop)
@@ -141,7 +155,9 @@ class Screen:
             fewest = 1 if watched.says_accumulated else _TELLING_RISES
             if _accumulates(seen, observed, self.leads, fewest):
                 flags |= Suspect.ACCUMULATED
-        suspects = Suspects(int(flags), code, float(lead))
+        obs = self.watched[OBS]
+        lattice = find_rounding(observed.largest, obs.storage, obs.units).lattice
+        suspects = Suspects(int(flags), code, float(lead), lattice.step if lattice else np.nan)
         suspects.raise_doubts(Findings(self.accepted)).warn()
         return suspects
 
@@ -166,6 +182,21 @@ def _lowest_and_highest(values: Array) -> tuple[float, float]:
             low[k] = part[k] if part[k] < low[k] else low[k]
             high[k] = part[k] if part[k] > high[k] else high[k]
     return low.min(), high.max()
+
+
+@compiled
+def _largest_distinct(values: Array) -> Array:
+    largest = np.full(_DISTINCT, -np.inf)
+    for value in values:
+        if value > largest[0]:
+            k = 0
+            while k + 1 < _DISTINCT and largest[k + 1] <= value:
+                k += 1
+            if largest[k] != value:
+                for i in range(k):
+                    largest[i] = largest[i + 1]
+                largest[k] = value
+    return largest[largest > -np.inf]
 
 
 def _look_for_codes(block: Array, ends: Array, storage: Storage, converted: Conversion) -> Seen:

@@ -2,7 +2,7 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -42,8 +42,20 @@ class Settings:
     resamples: int
     seed: int
     n_blocks: int  # 0 for independent cases
+    leakage: float  # the share of a variance that blocks are thought to miss, across their ends
     weighted: bool
     kinds: Sequence[Kind]  # of the models
+    cautious: bool = False  # whether intervals must cover, rather than be the paper's
+
+
+@dataclass(frozen=True)
+class PerCase:
+    """A value for each case and threshold, which is not summed."""
+
+    name: str
+    variable: Variable
+    values: Callable[[Judged], Array]
+    uses_pit: bool = False
 
 
 # What each statistic has found, by its class and then by name.

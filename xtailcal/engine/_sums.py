@@ -25,6 +25,12 @@ class Extent(NamedTuple):
     series: int
     blocks: range  # those that its cases are in; one, if there are no blocks
     cases: int  # in a series of the whole archive, at most
+    thresholds: int
+
+    @property
+    def of_cells(self) -> "Extent":
+        """For sums that are the same at all thresholds."""
+        return self._replace(series=self.series // self.thresholds, thresholds=1)
 
 
 class Sums(ABC):

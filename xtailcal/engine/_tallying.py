@@ -16,7 +16,7 @@ from xtailcal.engine import _slabs
 from xtailcal.engine._judging import Chunk, Reading, slabs_of
 from xtailcal.engine._memory import SORTING, require_room
 from xtailcal.engine._screening import Screen, Seen
-from xtailcal.engine._statistic import Statistic, Variable
+from xtailcal.engine._statistic import PerCase, Statistic, Variable
 from xtailcal.engine._sums import Extent, Sums
 
 
@@ -44,7 +44,7 @@ class Question:
         return self.n_thresholds, *map(len, grids)
 
     def empty_sums(self, cells: int, blocks: range, cases: int) -> list[Sums | None]:
-        extent = Extent(series=cells * self.n_thresholds, blocks=blocks, cases=cases)
+        extent = Extent(cells * self.n_thresholds, blocks, cases, self.n_thresholds)
         return [statistic.sums(extent) for statistic in self.statistics]
 
 
@@ -135,17 +135,12 @@ def merged_seen(parts: Sequence[list[Seen]]) -> list[Seen]:
 
 @np.errstate(all="ignore")
 def case_values(
-    reading: Reading, chunk: Chunk, n_thresholds: int, pit: bool, slab_bytes: int
+    reading: Reading, chunk: Chunk, n_thresholds: int, wanted: PerCase, slab_bytes: int
 ) -> Array:
-    """(model, *cases, threshold): each case's excess PIT, or else its exceedance probability."""
+    """With the axes (model, *cases, threshold)."""
     result = np.empty((len(reading.models), *_slabs.shape_of(chunk.box), n_thresholds))
     for slab in slabs_of(reading, chunk, 24 * n_thresholds, slab_bytes):
-        for cases in slab.judge(0, pit):
-            if cases.answer.pit is None:
-                values = np.where(np.isnan(slab.y)[:, None], np.nan, cases.probability)
-            else:
-                values = np.where(
-                    cases.exceeds & (cases.probability >= 0), cases.answer.pit, np.nan
-                )
+        for cases in slab.judge(0, wanted.uses_pit):
+            values = wanted.values(cases)
             result[cases.model][slab.box] = values.reshape(*_slabs.shape_of(slab.box), -1)
     return result

@@ -41,6 +41,34 @@ class Answer(NamedTuple):
     probability: Array  # (n, T): S(t), NaN where the forecast is missing or does not say
     pit: Array | None = None  # (n, T): read only where there is an exceedance
     members: Array | None = None  # (n,): how many, for PITs that are ranks
+    exceeds: Array | None = None  # (n, T), if the forecast has had to move the thresholds
+    # Gives `Distribution.tail_range`, if that comes cheaper with the rest of the answer.
+    tail_range: Callable[[], tuple[Array, Array]] | None = None
+
+
+class Cells(NamedTuple):
+    """The values ``origin + k * step`` to which observations are rounded. Each is (n,) or (1,)."""
+
+    step: Array
+    origin: Array
+
+    def nearest(self, x: Array) -> Array:
+        rounded = self.origin + np.rint((x - self.origin) / self.step) * self.step
+        return np.where(self.step > 0, rounded, x)
+
+    def last_within(self, x: Array, sign: int) -> Array:
+        """The furthest rounded value that is not beyond `x`, which may have been a float32."""
+        steps = (sign * (x - self.origin) + 2e-7 * np.abs(x)) / self.step
+        rounded = self.origin + sign * np.floor(steps + 1e-9) * self.step
+        return np.where((self.step > 0) & np.isfinite(x), rounded, x)
+
+    def edge(self, x: Array, sign: int) -> Array:
+        """A value is beyond `x` once rounded if it is beyond this before."""
+        return self.last_within(x, sign) + sign * self.step / 2
+
+    @property
+    def as_columns(self) -> "Cells":
+        return Cells(self.step[:, None], self.origin[:, None])
 
 
 @dataclass(frozen=True)
@@ -78,6 +106,25 @@ class Distribution(ABC):
         """Which observations lie beyond the last point that the forecast states, if it has one."""
         return None
 
+    def grain(self) -> Array | None:
+        """For a forecast that is judged by ranks, the weight of one more member."""
+        return None
+
+    def unrounded_limit(self, x: Array, cells: Cells) -> Array:
+        """What a value must pass to be beyond `x` once it is rounded."""
+        return cells.edge(x, self.sign)
+
+    def answer_rounded(self, query: Query, cells: Cells) -> Answer | None:
+        """For rounded observations, if `log_tail` at the edges of their cells will not do."""
+        return None
+
+    def tail_range(self, y: Array) -> tuple[Array, Array]:
+        """Between which the probability beyond each `y` is uniform, if the forecast is right."""
+        beyond, reaching = np.exp(self.log_jump(y))
+        if (grain := self.grain()) is None:
+            return beyond, reaching
+        return beyond / (1 + grain), (reaching + grain) / (1 + grain)
+
     def take(self, rows: Array) -> Self:
         def pick(array: Array) -> Array:
             if array.ndim == 3:
@@ -109,7 +156,11 @@ class Distribution(ABC):
             low, high = (-np.expm1(np.minimum(s[rows] - given, 0)) for s in (reaching, beyond))
             z = low + query.uniforms[rows] * (high - low)
             pit[rows, j] = np.where(hopeless, 1, z) if np.any(hopeless := given == -np.inf) else z
-        return Answer(probability, pit)
+        if (grain := self.grain()) is None:
+            return Answer(probability, pit)
+        own = (query.uniforms * grain)[:, None]
+        pit = np.minimum((pit * probability + own) / (probability + grain[:, None]), 1)
+        return Answer(probability, pit, np.broadcast_to(1 / grain, shape[0]).copy())
 
     def excess_cdf(self, y: Array, threshold: Array, levels: Array) -> Array:
         """For exceedances `y`, the probability of not passing `levels` (n, X) given one."""
@@ -133,10 +184,20 @@ class Model:
     kind: Kind = Kind.DISTRIBUTION
     # Whether it gives a probability for every threshold.
     complete: bool = True
+    # Why a perfect forecast of this kind may be rejected, and the remedy.
+    caution: str = ""
+
+
+class LeftOpen(str):
+    """The default of an argument, which `assess` may replace."""
 
 
 class Forecast(ABC):
     """A description of how variables make a probabilistic forecast."""
+
+    def _for_verdicts(self, source: Source) -> tuple["Forecast", str]:
+        """This forecast with what was left open chosen soundly, and the choice in words."""
+        return self, ""
 
     @abstractmethod
     def _bind(self, source: Source) -> Model: ...

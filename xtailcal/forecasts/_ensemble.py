@@ -1,20 +1,35 @@
 """Ensembles."""
 
+import copy
 import functools
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from xtailcal._errors import require_choice
 from xtailcal._types import Array, Quantity, Variable
-from xtailcal.forecasts._base import Answer, Distribution, Forecast, Kind, Model, Query
+from xtailcal.forecasts._base import (
+    Answer,
+    Cells,
+    Distribution,
+    Forecast,
+    Kind,
+    LeftOpen,
+    Model,
+    Query,
+)
 from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import distribution_dim
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._units import to_number
 
 _NO_OBS = np.empty(0)
+ECDF: Any = LeftOpen("ecdf")
+RANKS_CHOSEN = "Ranks, as the paper's PITs reject even a perfect ensemble."
+ECDF_CAUTION = (
+    'Even a perfect ensemble looks too light or too narrow by its ecdf: use method="rank".'
+)
 
 
 class Ensemble(Forecast):
@@ -45,7 +60,7 @@ class Ensemble(Forecast):
         members: Variable,
         *,
         member_dim: str | None = None,
-        method: Literal["ecdf", "rank"] = "ecdf",
+        method: Literal["ecdf", "rank"] = ECDF,
         censor_below: Quantity | None = None,
     ) -> None:
         require_choice("method", method, ("ecdf", "rank"))
@@ -62,6 +77,13 @@ class Ensemble(Forecast):
             censor_below=self.censor_below,
         )
 
+    def _for_verdicts(self, source: Source) -> tuple[Forecast, str]:
+        if not isinstance(self.method, LeftOpen):
+            return self, ""
+        ranked = copy.copy(self)
+        ranked.method = "rank"
+        return ranked, RANKS_CHOSEN
+
     def _bind(self, source: Source) -> Model:
         members = source.array(self.members, "members")
         dim = distribution_dim(members, "member", self.member_dim, source.obs_dims)
@@ -73,7 +95,9 @@ class Ensemble(Forecast):
         build = functools.partial(
             _Members, storage=field.storage, obs=source.obs_storage, floor=floor, rank=rank
         )
-        return Model({"members": field}, build, Kind.RANK_ENSEMBLE if rank else Kind.ECDF_ENSEMBLE)
+        if rank:
+            return Model({"members": field}, build, Kind.RANK_ENSEMBLE)
+        return Model({"members": field}, build, Kind.ECDF_ENSEMBLE, caution=ECDF_CAUTION)
 
 
 @dataclass(frozen=True)
@@ -89,14 +113,49 @@ class _Members(Distribution):
         return np.where(y <= self.obs.edge(self.floor, 1), self.floor, y)
 
     def answer(self, query: Query) -> Answer:
+        y = _NO_OBS if query.uniforms is None else query.y
+        return self._answer(query, self._count(query.thresholds, query.rounding, y))
+
+    def answer_rounded(self, query: Query, cells: Cells) -> Answer:
+        """As if the members were rounded too, which they need not be to count them."""
+        from xtailcal.forecasts._ensemble_kernel import count_members
+
+        y, columns = _NO_OBS if query.uniforms is None else query.y, cells.as_columns
+        limits = self.unrounded_limit(query.thresholds, columns)
+        if not np.all(cells.step > 0):
+            unrounded = self.storage.against(query.rounding).edge(query.thresholds, self.sign)
+            limits = np.where(columns.step > 0, limits, unrounded)
+        ties = 0.0, self._reach(y, cells) if len(y) else 0.0
+        counts = count_members(self.arrays["members"], self.sign, self.floor, limits, y, ties)
+        return self._answer(query, counts)
+
+    def unrounded_limit(self, x: Array, cells: Cells) -> Array:
+        last = cells.last_within(x, self.sign)
+        return last + self.sign * self._reach(last, cells)
+
+    def _reach(self, rounded: Array, cells: Cells) -> Array:
+        """How far from a rounded value members lie that round to it. Halves go to even steps."""
+        finite = np.where(np.isfinite(rounded), rounded, 0)
+        halved = (finite - cells.origin) / (2 * cells.step)
+        is_odd = np.abs(halved - np.rint(halved)) > 0.25
+        relative = 2 * self.storage.relative + np.finfo(self.arrays["members"].dtype).eps
+        slack = relative * (np.abs(finite) + cells.step) + self.storage.absolute
+        return cells.step / 2 + np.where(is_odd, -slack, slack)
+
+    def _answer(self, query: Query, counts: tuple[Array, Array, Array, Array]) -> Answer:
         from xtailcal.forecasts._ensemble_kernel import excess_pits, shares
 
-        y = _NO_OBS if query.uniforms is None else query.y
-        present, above, beyond, reaching = self._count(query.thresholds, query.rounding, y)
-        pit = None
-        if query.uniforms is not None:
-            pit = excess_pits(above, beyond, reaching, query.exceeds, query.uniforms, self.rank)
-        return Answer(shares(above, present), pit, present if self.rank else None)
+        present, above, beyond, reaching = counts
+        if query.uniforms is None:
+            return Answer(shares(above, present), None, present if self.rank else None)
+
+        def tail_range() -> tuple[Array, Array]:
+            one = 1 / (present + self.rank).astype(np.float32)
+            return beyond.astype(np.float32) * one, (reaching + self.rank).astype(np.float32) * one
+
+        pit = excess_pits(above, beyond, reaching, query.exceeds, query.uniforms, self.rank)
+        members = present if self.rank else None
+        return Answer(shares(above, present), pit, members, tail_range=tail_range)
 
     def excess_cdf(self, y: Array, threshold: Array, levels: Array) -> Array:
         above = self._count(np.column_stack([threshold, levels]), Storage(), _NO_OBS)[1]

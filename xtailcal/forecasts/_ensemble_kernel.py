@@ -32,11 +32,12 @@ class _Task(NamedTuple):
 
 
 def count_members(
-    members: Array, sign: int, floor: float, limits: Array, y: Array, ties: tuple[float, float]
+    members: Array, sign: int, floor: float, limits: Array, y: Array, ties: tuple[float, Any]
 ) -> Counts:
     """Count `members` (a, member, b) against `limits` (a * b or 1, T) and `y`, unless it is empty.
 
-    Members below `floor` count as on it. Those within ``ties[0] * |y| + ties[1]`` tie with `y`.
+    Members below `floor` count as on it. Those within ``ties[0] * |y| + ties[1]`` tie with `y`;
+    the second may be an array.
     """
     n, dtype = members.shape[0] * members.shape[2], members.dtype
     shapes = n, (n, limits.shape[1]), len(y), len(y)
@@ -60,7 +61,7 @@ def count_members(
         limits = np.empty((1, 0), dtype)
 
     bounds = np.empty((2, len(y)), dtype)
-    _tie_bounds(plain(y), sign, *ties, bounds)
+    _tie_bounds(plain(y), sign, ties[0], np.atleast_1d(np.asarray(ties[1], float)), bounds)
     task = _Task(direction, lowest, limits, bounds)
     if members.shape[2] == 1:
         _along_members(members[:, :, 0], task, counts)
@@ -70,9 +71,9 @@ def count_members(
 
 
 @compiled
-def _tie_bounds(y: Array, sign: int, relative: float, absolute: float, bounds: Array) -> None:
+def _tie_bounds(y: Array, sign: int, relative: float, absolute: Array, bounds: Array) -> None:
     for i in range(len(y)):
-        slack = relative * min(abs(y[i]), 1e300) + absolute
+        slack = relative * min(abs(y[i]), 1e300) + absolute[i if len(absolute) > 1 else 0]
         bounds[0, i], bounds[1, i] = sign * y[i] - slack, sign * y[i] + slack
 
 

@@ -1,14 +1,17 @@
 """Mixtures of forecasts."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from xtailcal._errors import InputError
+from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Array, Parameter, Variable
-from xtailcal.forecasts._base import Distribution, Forecast, Kind, Model
+from xtailcal.forecasts._base import Distribution, Forecast, Kind, LeftOpen, Model
+from xtailcal.forecasts._ensemble import ECDF, ECDF_CAUTION, RANKS_CHOSEN, Ensemble
 from xtailcal.forecasts._resolve import as_forecast
 from xtailcal.forecasts._source import Source, describe
 
@@ -22,6 +25,9 @@ class Mixture(Forecast):
         Forecast objects, or ensembles as names or DataArrays.
     weights : list of str, DataArray or float, optional
         One for each component, scaled to sum to one in each case. Default: equal.
+    method : {"ecdf", "rank"}
+        With ``"rank"`` the observation counts as one more member of the ensembles, of their mean
+        weight. That is exact if all members weigh the same.
 
     Examples
     --------
@@ -35,7 +41,10 @@ class Mixture(Forecast):
         components: Sequence[Forecast | Variable],
         *,
         weights: Sequence[Parameter] | None = None,
+        method: Literal["ecdf", "rank"] = ECDF,
     ) -> None:
+        require_choice("method", method, ("ecdf", "rank"))
+        self.method = method
         if isinstance(components, str | Forecast) or not len(components):
             raise InputError("A mixture needs a list of one or more forecasts.")
         self.components = list(components)
@@ -48,7 +57,16 @@ class Mixture(Forecast):
 
     def __repr__(self) -> str:
         components, weights = (", ".join(map(describe, x)) for x in (self.components, self.weights))
-        return f"Mixture([{components}], weights=[{weights}])"
+        method = ", method='rank'" if self.method == "rank" else ""
+        return f"Mixture([{components}], weights=[{weights}]{method})"
+
+    def _for_verdicts(self, source: Source) -> tuple[Forecast, str]:
+        parts = [as_forecast(component, source) for component in self.components]
+        if not isinstance(self.method, LeftOpen) or not any(isinstance(x, Ensemble) for x in parts):
+            return self, ""
+        ranked = copy.copy(self)
+        ranked.method = "rank"
+        return ranked, RANKS_CHOSEN
 
     def _bind(self, source: Source) -> Model:
         models = [as_forecast(component, source)._bind(source) for component in self.components]
@@ -61,12 +79,18 @@ class Mixture(Forecast):
         for i, (model, weight) in enumerate(zip(models, self.weights, strict=True)):
             fields[f"{i}"] = source.field(weight, "a mixture weight", "plain")
             fields |= {f"{i}.{name}": field for name, field in model.fields.items()}
-        return Model(fields, functools.partial(_Mixed, builds=[model.build for model in models]))
+        ensembles = [i for i, model in enumerate(models) if model.kind == Kind.ECDF_ENSEMBLE]
+        ranked = ensembles if self.method == "rank" else []
+        build = functools.partial(_Mixed, builds=[model.build for model in models], ranked=ranked)
+        if ranked:
+            return Model(fields, build, Kind.RANK_ENSEMBLE)
+        return Model(fields, build, caution=ECDF_CAUTION if ensembles else "")
 
 
 @dataclass(frozen=True)
 class _Mixed(Distribution):
     builds: list[Callable[..., Distribution]]
+    ranked: list[int]  # the ensembles, if the observation counts as one more of their members
 
     @functools.cached_property
     def parts(self) -> list[Distribution]:
@@ -91,6 +115,13 @@ class _Mixed(Distribution):
         for part, weight in zip(self.parts, self.weights, strict=True):
             missing = missing | (part.missing() & (weight > 0))
         return missing
+
+    def grain(self) -> Array | None:
+        shares, total = self.weights / self.weights.sum(axis=0), np.zeros(1)
+        for i in self.ranked:
+            members = np.sum(~np.isnan(self.parts[i].arrays["members"]), axis=1).ravel()
+            total = total + shares[i] ** 2 / np.maximum(members, 1)
+        return np.maximum(total, 1e-300) if self.ranked else None
 
     def observe(self, y: Array) -> Array:
         # Move an observation only as far as the nearest value that some component allows.

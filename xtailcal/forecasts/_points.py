@@ -3,21 +3,12 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
-from xtailcal._errors import require_choice
 from xtailcal._types import Array
 from xtailcal.forecasts._base import Distribution
 from xtailcal.inputs.cf._storage import Storage
-
-Extrapolation = Literal["exponential"] | None
-
-
-def check_extrapolation(extrapolate: Extrapolation) -> None:
-    if extrapolate is not None:
-        require_choice("extrapolate", extrapolate, ("exponential",))
 
 
 @dataclass(frozen=True)
@@ -39,19 +30,19 @@ class Points(Distribution):
         """Rising values, and the probability above each; both (n or 1, points)."""
 
     @cached_property
-    def _mirrored(self) -> tuple[Array, Array]:
+    def mirrored(self) -> tuple[Array, Array]:
         values, above = np.broadcast_arrays(*self.points())
         return (values, above) if self.sign > 0 else (-values[:, ::-1], 1 - above[:, ::-1])
 
     def missing(self) -> Array:
-        return np.isnan(np.add(*self._mirrored).sum(axis=1))
+        return np.isnan(np.add(*self.mirrored).sum(axis=1))
 
     def off_scale(self, y: Array) -> Array:
-        return self._locate(y)[1] == self._mirrored[0].shape[1]
+        return self._locate(y)[1] == self.mirrored[0].shape[1]
 
     def log_tail(self, x: Array) -> Array:
         x, short, reached = self._locate(x)
-        values, tails = self._mirrored
+        values, tails = self.mirrored
         tail = self._between(x, reached)
         if not self.extrapolate:
             last = values.shape[1]
@@ -65,26 +56,26 @@ class Points(Distribution):
         y, short, reached = self._locate(y)
         beyond, reaching = self._between(y, reached), self._between(y, short)
         if not self.extrapolate:
-            last = self._mirrored[0].shape[1]
+            last = self.mirrored[0].shape[1]
             near, far = self.closed[:: self.sign]
             beyond = np.where((reached if far else short) == last, 0, beyond)
             reaching = np.where((short if near else reached) == 0, 1, reaching)
         else:
             reaching = np.where((short == 0) & (self._rates[0] == np.inf), 1, reaching)
         decay = self._decay(y)
-        on_last_jump = (short < reached) & (reached == self._mirrored[0].shape[1])
+        on_last_jump = (short < reached) & (reached == self.mirrored[0].shape[1])
         return np.log(beyond) + decay, np.log(reaching) + np.where(on_last_jump, 0, decay)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """`x` mirrored, and how many points lie short of it, and at or short of it."""
-        x, values = self.sign * x, self._mirrored[0]
+        x, values = self.sign * x, self.mirrored[0]
         short = np.sum(values < self.rounding.edge(x, -1)[:, None], axis=1)
         reached = np.sum(values <= self.rounding.edge(x, 1)[:, None], axis=1)
         return x, short, reached
 
     def _between(self, x: Array, index: Array) -> Array:
         """The tail probability on the segment that ends at point `index`; level past the ends."""
-        values, tails = self._mirrored
+        values, tails = self.mirrored
         rows = np.arange(len(values))
         left, right = np.maximum(index - 1, 0), np.minimum(index, values.shape[1] - 1)
         start, width = values[rows, left], values[rows, right] - values[rows, left]
@@ -99,7 +90,7 @@ class Points(Distribution):
     @cached_property
     def _rates(self) -> tuple[Array, Array]:
         """The exponential rates through the two lowest and the two highest points."""
-        values, tails = self._mirrored
+        values, tails = self.mirrored
         low = np.log((1 - tails[:, 1]) / (1 - tails[:, 0])) / (values[:, 1] - values[:, 0])
         high = np.log(tails[:, -2] / tails[:, -1]) / (values[:, -1] - values[:, -2])
         # Points that do not rise or fall give no rate: the rest then sits on the outer point.
@@ -108,6 +99,6 @@ class Points(Distribution):
     def _decay(self, x: Array) -> Array | float:
         if not self.extrapolate:
             return 0.0
-        last, rate = self._mirrored[0][:, -1], self._rates[1]
+        last, rate = self.mirrored[0][:, -1], self._rates[1]
         past = np.where(self.rounding.edge(x, 1) >= last, -np.inf, 0)
         return np.where(rate == np.inf, past, -np.maximum(x - last, 0) * rate)

@@ -7,8 +7,9 @@ import numpy as np
 
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Variable
-from xtailcal.forecasts._base import Forecast, Kind, Model, rows_of
-from xtailcal.forecasts._points import Extrapolation, Points, check_extrapolation
+from xtailcal.forecasts._base import Model, rows_of
+from xtailcal.forecasts._by_points import LINEAR, ByPoints, Extrapolation, Interpolation
+from xtailcal.forecasts._points import Points
 from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import RELATION, distribution_dim
 from xtailcal.inputs.cf._storage import Storage
@@ -26,7 +27,7 @@ _RELATIONS = {
 }
 
 
-class Probabilities(Forecast):
+class Probabilities(ByPoints):
     """Probabilities at fixed thresholds, with the distribution function linear between them.
 
     Outside the outer thresholds it behaves as `Quantiles` does. The variable is taken to be
@@ -43,6 +44,7 @@ class Probabilities(Forecast):
         ``"less_than"`` or ``"less_than_or_equal_to"``. Default: the coordinate's attribute
         ``spp__relative_to_threshold``.
     extrapolate : {None, "exponential"}
+    interpolate : {"linear", None}
         As for `Quantiles`.
 
     Examples
@@ -58,21 +60,20 @@ class Probabilities(Forecast):
         threshold_dim: str | None = None,
         relation: str | None = None,
         extrapolate: Extrapolation = None,
+        interpolate: Interpolation = LINEAR,
     ) -> None:
-        check_extrapolation(extrapolate)
+        super().__init__(extrapolate, interpolate)
         if relation is not None:
             require_choice("relation", relation, _RELATIONS)
         self.values = values
         self.threshold_dim = threshold_dim
         self.relation = relation
-        self.extrapolate = extrapolate
 
     def __repr__(self) -> str:
         return self._call(
             self.values,
             threshold_dim=self.threshold_dim,
             relation=self.relation,
-            extrapolate=self.extrapolate,
         )
 
     def _bind(self, source: Source) -> Model:
@@ -110,7 +111,7 @@ class Probabilities(Forecast):
             name=str(values.name),
         )
         field = source.field(values, "probabilities", "plain", dim)
-        return Model({"values": field}, build, Kind.POINTS, self.extrapolate is not None)
+        return self._model(field, build, are_quantiles=False)
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,15 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Variable
-from xtailcal.forecasts._base import Forecast, Kind, Model, rows_of
-from xtailcal.forecasts._points import Extrapolation, Points, check_extrapolation
+from xtailcal.forecasts._base import Model, rows_of
+from xtailcal.forecasts._by_points import LINEAR, ByPoints, Extrapolation, Interpolation
+from xtailcal.forecasts._points import Points
 from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import distribution_dim
 from xtailcal.inputs.cf._units import split_quantity, units_of
 
 
-class Quantiles(Forecast):
+class Quantiles(ByPoints):
     """Quantiles or percentiles, with the distribution function linear between them.
 
     No tail is assumed outside the outer quantiles. An observation out there gets a PIT drawn
@@ -31,6 +32,9 @@ class Quantiles(Forecast):
     extrapolate : {None, "exponential"}
         ``"exponential"`` continues each end through its two outer quantiles and keeps all cases.
         What is judged out there is then that assumption.
+    interpolate : {"linear", None}
+        With None no shape is assumed between the quantiles either. A PIT is drawn over the
+        observation's segment, and a threshold moves out to each case's next quantile.
 
     Examples
     --------
@@ -44,14 +48,14 @@ class Quantiles(Forecast):
         *,
         quantile_dim: str | None = None,
         extrapolate: Extrapolation = None,
+        interpolate: Interpolation = LINEAR,
     ) -> None:
-        check_extrapolation(extrapolate)
+        super().__init__(extrapolate, interpolate)
         self.values = values
         self.quantile_dim = quantile_dim
-        self.extrapolate = extrapolate
 
     def __repr__(self) -> str:
-        return self._call(self.values, quantile_dim=self.quantile_dim, extrapolate=self.extrapolate)
+        return self._call(self.values, quantile_dim=self.quantile_dim)
 
     def _bind(self, source: Source) -> Model:
         values = source.array(self.values, "quantiles")
@@ -65,7 +69,7 @@ class Quantiles(Forecast):
             levels=_levels(values, str(dim)),
             name=str(values.name),
         )
-        return Model({"values": field}, build, Kind.POINTS, self.extrapolate is not None)
+        return self._model(field, build, are_quantiles=True)
 
 
 def _levels(values: xr.DataArray, dim: str) -> Array:

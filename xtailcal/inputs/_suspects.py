@@ -25,13 +25,15 @@ class Suspects(NamedTuple):
     values: Any  # flags of `Suspect`
     code: Any  # one that looks like a missing value, or NaN
     lead: Any  # the first that is all zero, in hours if it is a duration, or NaN
+    resolution: Any  # to which the largest observations are rounded, or NaN
 
     @classmethod
     def of(cls, result: xr.Dataset) -> "Suspects":
         """Those that a computed result has recorded, or that any has of several joined ones."""
-        if "suspect_values" not in result:
-            return cls(0, np.nan, np.nan)
-        return cls(*(np.fmax.reduce(result[f"suspect_{x}"].values, axis=None) for x in cls._fields))
+        values, *others = (
+            np.fmax.reduce(np.ravel(result.get(f"suspect_{name}", np.nan))) for name in cls._fields
+        )
+        return cls(np.nan_to_num(values), *others)
 
     def variables(self) -> dict[str, xr.Variable]:
         flags = {
@@ -41,11 +43,13 @@ class Suspects(NamedTuple):
         }
         code = {"long_name": "value that looks like a code for a missing one"}
         lead = {"long_name": "first lead time at which every forecast is zero"}
+        rounding = {"long_name": "resolution that the observations show, in their units"}
         unit = {"units": "1"}
         return {
             "suspect_values": xr.Variable((), self.values, flags | unit).astype(np.int8),
             "suspect_code": xr.Variable((), self.code, code | unit),
             "suspect_lead": xr.Variable((), self.lead, lead | unit),
+            "suspect_resolution": xr.Variable((), self.resolution, rounding | unit),
         }
 
     def raise_doubts(self, findings: Findings) -> Findings:

@@ -4,19 +4,20 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal._types import Grid, Threshold
+from xtailcal._types import Grid
 from xtailcal.arguments._cases import Cases
 from xtailcal.arguments._thresholds import Thresholds, probabilities, quantities
 from xtailcal.engine._graph import map_cases, reduce_cases
 from xtailcal.engine._inputs import Inputs
 from xtailcal.engine._memory import require_room
-from xtailcal.engine._statistic import Settings, Statistic, Variable, with_needs
+from xtailcal.engine._statistic import PerCase, Settings, Statistic, Variable, with_needs
 from xtailcal.engine._tallying import Question
 from xtailcal.inputs._findings import Findings
 from xtailcal.inputs.cf._roles import stacked_levels
@@ -27,10 +28,6 @@ from xtailcal.statistics._bins import STANDARD_U
 
 TEST_RESAMPLES = 1999
 _U_ATTRS = {"long_name": "excess PIT level", "units": "1"}
-_PER_CASE = {
-    "excess_pit": Variable("excess probability integral transform"),
-    "exceedance_probability": Variable("forecast probability of an exceedance"),
-}
 
 
 class Wanted(NamedTuple):
@@ -56,13 +53,14 @@ def reduce(
     level: float = 0.95,
     n_resamples: int = TEST_RESAMPLES,
     with_suspects: bool = False,
+    cautious: bool = False,
 ) -> xr.Dataset:
     """All that is `wanted`, from one pass over the cases."""
     axes = {"u": xr.Variable("u", STANDARD_U if u is None else probabilities(u, "u"), _U_ATTRS)}
     if x is not None:
         axes["x"] = quantities(x, cases.source.units, "x", difference=True)
         axes["x"].attrs["long_name"] = "excess over the threshold"
-    settings = _settings(cases, axes, level, n_resamples)
+    settings = replace(_settings(cases, axes, level, n_resamples), cautious=cautious)
     questions = [each.question(settings) for each in wanted]
 
     # Each variable's dimensions after those of the cells.
@@ -79,7 +77,7 @@ def reduce(
     _require_distinct([*_model_dim(cases), *cases.kept, *strata, *dims])
 
     inputs = Inputs(cases, [each.thresholds for each in wanted])
-    arrays, suspects = reduce_cases(cases, inputs, questions)
+    arrays, suspects = reduce_cases(cases, inputs, questions, with_suspects and not cautious)
     cells = [*cases.kept, *strata]
     variables = {
         name: _labelled(cases, arrays[name], cells, sizes, variable)
@@ -123,21 +121,21 @@ def _settings(
         resamples=int(n_resamples),
         seed=cases.seed,
         n_blocks=cases.n_blocks if cases.blocks else 0,
+        leakage=sum(each.leakage for each in cases.blocks.values()),
         weighted=cases.weights is not None,
         kinds=[model.kind for model in cases.models],
     )
 
 
-def per_case(cases: Cases, threshold: Threshold, name: str) -> xr.DataArray:
-    """The excess PIT or the exceedance probability of each case."""
-    thresholds = cases.thresholds(threshold)
+def per_case(cases: Cases, thresholds: Thresholds, wanted: PerCase) -> xr.DataArray:
+    name = wanted.name
     _require_distinct([*_model_dim(cases), *cases.sizes, *thresholds.sizes])
     inputs = Inputs(cases, [thresholds])
     if not inputs.lazy:
         size = 8 * len(cases.models) * math.prod(cases.sizes.values()) * thresholds.size
         require_room(size, "The result", "open the data with chunks, use fewer thresholds")
-    data = map_cases(inputs, thresholds.size, pit=name == "excess_pit")
-    variable = _labelled(cases, data, inputs.dims, thresholds.sizes, _PER_CASE[name])
+    data = map_cases(inputs, thresholds.size, wanted)
+    variable = _labelled(cases, data, inputs.dims, thresholds.sizes, wanted.variable)
     variable = variable.transpose(*_model_dim(cases), *cases.sizes, ...)
     coords = _coords(cases, list(cases.sizes), thresholds.coords, {*thresholds.sizes, name})
     return xr.DataArray(variable, coords=coords, name=name)

@@ -24,10 +24,15 @@ def significance(result: xr.Dataset, alpha: float | None) -> float:
     return alpha
 
 
-def adjusted(result: xr.Dataset, name: str = "calibration_pvalue") -> xr.DataArray:
+def deciding(result: xr.Dataset) -> str:
+    """The p-value that verdicts follow. Older results lack the overall one."""
+    return "overall_pvalue" if "overall_pvalue" in result else "calibration_pvalue"
+
+
+def adjusted(result: xr.Dataset, name: str | None = None) -> xr.DataArray:
     """Benjamini and Hochberg's adjusted p-values."""
     dims = family_dims(result)
-    pvalues = result[name]
+    pvalues = result[name or deciding(result)]
     return xr.apply_ufunc(
         _adjust,
         pvalues,

@@ -114,7 +114,9 @@ def provenance(cases: "Cases", thresholds: "Thresholds", level: float) -> dict[s
         "data_units": str(cases.source.units or ""),
         "weights": cases.weights and str(cases.weights.array.name),
         "block": cases.blocks
-        and _json({str(d): length for d, (length, _) in cases.blocks.items()}),
+        and _json({str(each.name): each.length for each in cases.blocks.values()}),
+        "resolution": cases.rounding and cases.rounding.text,
+        "choices": "\n".join(cases.choices),
         "input_title": given.get("title"),
         **{key: given.get(key) for key in ("forecast_variable", "obs_variable", "dropped")},
     }
@@ -141,7 +143,7 @@ def threshold_dims(result: xr.Dataset) -> list[Hashable]:
     return [dim for dim in recorded if dim in result.dims]
 
 
-def blocks_of(result: xr.Dataset) -> dict[str, int]:
+def blocks_of(result: xr.Dataset) -> dict[str, int | str]:
     return json.loads(result.attrs.get("block", "{}"))
 
 

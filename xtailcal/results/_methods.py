@@ -1,6 +1,8 @@
 """What each of the accessor's methods asks of the engine, and what it calls the answer."""
 
 import numbers
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from xtailcal.arguments._thresholds import Thresholds
 from xtailcal.engine._statistic import Statistic
 from xtailcal.forecasts._base import Kind
 from xtailcal.results._assemble import Wanted, per_case, reduce
+from xtailcal.results._cautions import cautions, probability_record
 from xtailcal.results._format import provenance
 from xtailcal.statistics._binomial import BinomialTest
 from xtailcal.statistics._blocked_test import BlockedTest
@@ -20,7 +23,9 @@ from xtailcal.statistics._bootstrap import BootstrapCurves, BootstrapOccurrence
 from xtailcal.statistics._counts import Counts
 from xtailcal.statistics._curves import Curves
 from xtailcal.statistics._delta import DeltaCurves, DeltaOccurrence
+from xtailcal.statistics._dependence import Dependence
 from xtailcal.statistics._distances import Distances
+from xtailcal.statistics._independent_events import IndependentEvents
 from xtailcal.statistics._independent_test import IndependentTest
 from xtailcal.statistics._intervals import IntervalReason
 from xtailcal.statistics._jackknife import JackknifeCurves, JackknifeOccurrence
@@ -28,6 +33,10 @@ from xtailcal.statistics._kolmogorov import KolmogorovTest
 from xtailcal.statistics._marginal import Marginal
 from xtailcal.statistics._occurrence import Occurrence
 from xtailcal.statistics._off_scale import OffScale
+from xtailcal.statistics._overall import OverallTest
+from xtailcal.statistics._per_case import EXCESS_PIT, JOINT_SHARE, PROBABILITY
+from xtailcal.statistics._severity_test import SeverityTest
+from xtailcal.statistics._surplus_test import SurplusTest
 
 _FOR_ANY_CASES: list[type[Statistic]] = [
     Occurrence,
@@ -39,6 +48,11 @@ _FOR_ANY_CASES: list[type[Statistic]] = [
     IntervalReason,
     Marginal,
     OffScale,
+    OverallTest,
+    SeverityTest,
+    SurplusTest,
+    IndependentEvents,
+    Dependence,
 ]
 _FOR_INDEPENDENT: list[type[Statistic]] = [
     *_FOR_ANY_CASES,
@@ -73,7 +87,11 @@ _EVALUATED = [
     "binomial_pvalue",
     *_TESTS["ks"].values(),
     *_TESTS["calibration"].values(),
+    "severity_pvalue",
+    "surplus_pvalue",
+    "overall_pvalue",
     "interval_reason",
+    "independent_events",
     "n_cases",
     "n_exceedances",
     "expected_exceedances",
@@ -96,8 +114,17 @@ def _dataset(cases: Cases, *wanted: Wanted, **options: Any) -> xr.Dataset:
     return result.assign_attrs(provenance(cases, wanted[0].thresholds, options.get("level", 0.95)))
 
 
-def case_values(arguments: Arguments, threshold: Threshold, name: str) -> xr.DataArray:
-    return per_case(prepare(arguments, needs_obs=name == "excess_pit"), threshold, name)
+def excess_pit(arguments: Arguments, threshold: Threshold) -> xr.DataArray:
+    cases = prepare(arguments)
+    return per_case(cases, cases.thresholds(threshold), EXCESS_PIT)
+
+
+def exceedance_probability(
+    arguments: Arguments, threshold: Threshold, with_obs: bool
+) -> xr.DataArray:
+    cases = prepare(replace(arguments, for_verdicts=with_obs), needs_obs=with_obs)
+    result = per_case(cases, cases.thresholds(threshold), JOINT_SHARE if with_obs else PROBABILITY)
+    return result.assign_attrs(probability_record(cases, result, with_obs))
 
 
 def one_variable(
@@ -142,24 +169,34 @@ def test(arguments: Arguments, threshold: Threshold, name: str, **options: Any) 
     return _dataset(cases, _wanted(cases, cases.thresholds(threshold), names), **options)
 
 
-def evaluate(
-    arguments: Arguments,
-    threshold: Threshold,
-    sweep: Threshold | None,
-    x: Grid | None,
+def evaluate(arguments: Arguments, threshold: Threshold, **options: Any) -> xr.Dataset:
+    cases = prepare(arguments)
+    return evaluated(cases, cases.thresholds(threshold), **options)
+
+
+def evaluated(
+    cases: Cases,
+    thresholds: Thresholds,
+    *,
+    sweep: Threshold | None = None,
+    x: Grid | None = None,
+    also: Sequence[type[Statistic]] = (),
     **options: Any,
 ) -> xr.Dataset:
-    cases, names = prepare(arguments), list(_EVALUATED)
-    thresholds = cases.thresholds(threshold)
+    """`evaluate`, and the variables of the statistics in `also`."""
+    names = [*_EVALUATED, *(name for kind in also for name in kind.variables)]
     if any(model.kind == Kind.POINTS for model in cases.models):
         names += OffScale.variables
+    if cases.blocks:
+        names += Dependence.variables
     if x is not None:
         names += Marginal.variables
-    wanted = [_wanted(cases, thresholds, {name: name for name in names})]
+    wanted = [_wanted(cases, thresholds, {name: name for name in names}, *also)]
     if sweep is not None and sweep is not False:
         swept = {f"sweep_occurrence_ratio{bound}": f"occurrence_ratio{bound}" for bound in _BOUNDS}
         wanted.append(_wanted(cases, _sweep(cases, thresholds, sweep), swept))
-    return _dataset(cases, *wanted, x=x, with_suspects=True, **options)
+    result = _dataset(cases, *wanted, x=x, with_suspects=True, **options)
+    return result.assign_attrs(cautions(cases, thresholds))
 
 
 def _sweep(cases: Cases, thresholds: Thresholds, sweep: Threshold) -> Thresholds:

@@ -13,11 +13,13 @@ from xtailcal.statistics._blocks import BlockCounts, BlockCurves, Steps
 from xtailcal.statistics._calibration import (
     TEST_VARIABLES,
     NullVariance,
+    allowance,
     among_resamples,
     batches,
     too_few_events,
 )
 from xtailcal.statistics._counts import Counts
+from xtailcal.statistics._independent_events import Storms
 from xtailcal.statistics._occurrence import Occurrence
 from xtailcal.statistics._reasons import first_reason
 
@@ -29,14 +31,15 @@ class BlockedTest(Statistic):
     variables = TEST_VARIABLES
 
     def needs(self) -> list[type[Statistic]]:
-        return [Counts, Occurrence, NullVariance, BlockCounts, BlockCurves]
+        return [Counts, Occurrence, NullVariance, BlockCounts, BlockCurves, Storms]
 
     def finish(self, sums: None, found: Found) -> dict[str, Array]:
         blocks, steps = found[BlockCounts], found[BlockCurves]["steps"]
         observed, expected = found[Occurrence]["observed"], found[Occurrence]["expected"]
-        reason = first_reason(blocks["n_used"], too_few_events(found), blocked=True)
+        few_events, few_storms = too_few_events(found), found[Storms]["may_lack"]
+        reason = first_reason(blocks["n_used"], few_events, True, few_storms)
         # An archive that happens to lack its few big storms also understates its own variance.
-        widening = np.sqrt(np.clip(expected / observed, 1, 2))
+        widening = np.sqrt(np.clip(expected / observed, 1, 2) * allowance(self.settings))
         gap, bound = _gaps_and_bounds(steps, blocks["expected"], STANDARD_U, widening)
 
         signs = sign_flips(self.settings.n_blocks, self.settings.resamples, self.settings.seed)

@@ -68,7 +68,7 @@ class Steps(NamedTuple):
 
 
 class BlockCurves(Statistic):
-    """The ``steps``, the sums of w z by block as ``pit``, and the ``curve`` summed over blocks.
+    """The ``steps``, by block the sums ``pit`` of w z and ``pit_squared``; and the whole ``curve``.
 
     The tests have their own levels of u, whichever are shown.
     """
@@ -80,25 +80,32 @@ class BlockCurves(Statistic):
         return Bins(self.settings.u, STANDARD_U)
 
     def sums(self, extent: Extent) -> SparseTotals:
-        return SparseTotals(extent, (self._bins.size, self.settings.n_blocks), 2)
+        return SparseTotals(extent, (self._bins.size, self.settings.n_blocks), 3)
 
     def add(self, sums: SparseTotals, cases: Judged) -> None:
         events = cases.events
         index = self._bins.index(events.series, events.pit)
         index *= self.settings.n_blocks
         index += cases.slab.block.take(events.case)
-        sums.add(index, events.weight, events.weight * events.pit)
+        weighted = events.weight * events.pit
+        sums.add(index, events.weight, weighted, weighted * events.pit)
 
     def finish(self, sums: SparseTotals, found: Found) -> dict[str, Any]:
-        index, weight, weighted_pit = sums.entries()
+        index, weight, *moments = sums.entries()
         n_series, n_bins, n_blocks = sums.shape
         binned, block = np.divmod(index, n_blocks)
         series, level = np.divmod(binned, n_bins)
         by_bin = np.bincount(binned, weight, n_series * n_bins).reshape(n_series, n_bins)
-        pit = np.bincount(series * n_blocks + block, weighted_pit, n_series * n_blocks)
+        pit, squared = (
+            np.bincount(series * n_blocks + block, terms, n_series * n_blocks)
+            .astype(float)
+            .reshape(n_series, n_blocks)
+            for terms in moments
+        )
         starts = np.searchsorted(series, np.arange(n_series + 1))
         return {
             "steps": Steps(starts, self._bins.levels[level], block, weight),
-            "pit": pit.astype(float).reshape(n_series, n_blocks),
+            "pit": pit,
+            "pit_squared": squared,
             "curve": self._bins.up_to(by_bin, self.settings.u),
         }

@@ -104,7 +104,7 @@ class _Bootstrap(Statistic):
             n, squares = len(a), (a - a.sum(axis=0) / b.sum() * b) ** 2
             # Percentiles are too close for few blocks, by the factor between t and the normal.
             reach = student(squares.sum(axis=0), (squares**2).sum(axis=0), n, level)
-            tail = scipy.special.ndtr(-np.sqrt(n / (n - 1)) * reach)
+            tail = scipy.special.ndtr(-np.sqrt(n / (n - 1) * (1 + self.settings.leakage)) * reach)
             copies = _copies(n, self.settings.resamples, self.settings.seed)
             a, b = copies @ a, copies @ b
         ratios = np.sort((a / b)[b[:, 0] > 0], axis=0)

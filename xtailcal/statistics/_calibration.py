@@ -11,7 +11,7 @@ import numpy as np
 from xtailcal._compile import compiled
 from xtailcal._types import Array
 from xtailcal.engine._judging import Judged
-from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.engine._statistic import Found, Settings, Statistic, Variable
 from xtailcal.engine._sums import Extent, Totals
 from xtailcal.statistics._counts import Counts
 from xtailcal.statistics._reasons import FEWEST_EVENTS, Reason
@@ -74,6 +74,14 @@ def _add(
             by_cell[cell, j, 0] += variance
             by_cell[cell, j, 1] += second
             by_cell[cell, j, 2] += grains
+
+
+def allowance(settings: Settings) -> float:
+    """The factor on a test's variance for what blocks miss across their ends.
+
+    It fades for few blocks, as a sum that is scaled by its own terms has little room to grow.
+    """
+    return 1 + settings.leakage * max(0, 1 - 9 / settings.n_blocks)
 
 
 def too_few_events(found: Found) -> Array:

@@ -12,7 +12,10 @@ from xtailcal._types import Array
 from xtailcal.engine._judging import Judged
 from xtailcal.engine._statistic import Found, Statistic
 from xtailcal.engine._sums import Extent, SparseTotals, Totals
+from xtailcal.statistics import _score
 from xtailcal.statistics._bins import Bins
+from xtailcal.statistics._calibration import NullVariance
+from xtailcal.statistics._counts import Counts
 from xtailcal.statistics._curves import Curves
 from xtailcal.statistics._intervals import (
     CURVE_LIMITS,
@@ -22,13 +25,17 @@ from xtailcal.statistics._intervals import (
     limits,
 )
 from xtailcal.statistics._occurrence import Occurrence
+from xtailcal.statistics._pit_moments import PitMoments
 
 
 class DeltaOccurrence(Statistic):
+    """It also finds where the paper's intervals are ``too_short``, and score intervals serve."""
+
     variables = OCCURRENCE_LIMITS
 
     def needs(self) -> list[type[Statistic]]:
-        return [Occurrence, IntervalReason]
+        may_fall_short = self.settings.cautious or self.settings.weighted
+        return [Occurrence, IntervalReason, *([Counts, NullVariance] if may_fall_short else [])]
 
     def sums(self, extent: Extent) -> Totals:
         """Of w^2 I, w^2 I p and w^2 p^2."""
@@ -41,7 +48,12 @@ class DeltaOccurrence(Statistic):
         (aa, ab, bb), occurrence = sums.values.T, found[Occurrence]
         ratio, expected = occurrence["occurrence_ratio"], occurrence["expected"]
         bounds = _normal(ratio, aa, ab, bb, expected, self.settings.level)
-        squares = {"observed_squared": aa, "expected_squared": bb}
+        too_short = np.full(len(ratio), self.settings.cautious)
+        if NullVariance in found:
+            too_short |= _score.has_few_heavy_weights(found)
+            own = _score.of_ratio(ratio, (aa, ab, bb), found, self.settings.level)
+            bounds = np.where(too_short, own, bounds)
+        squares = {"observed_squared": aa, "expected_squared": bb, "too_short": too_short}
         return squares | limits("occurrence_ratio", bounds, found)
 
 
@@ -54,7 +66,8 @@ class DeltaCurves(Statistic):
         return Bins(self.settings.u)
 
     def needs(self) -> list[type[Statistic]]:
-        return [Occurrence, Curves, DeltaOccurrence, PitMoments, IntervalReason]
+        shared = DeltaOccurrence(self.settings).needs()
+        return [*shared, Curves, DeltaOccurrence, PitMoments]
 
     def sums(self, extent: Extent) -> SparseTotals:
         """Of w^2 and w^2 p over the exceedances in each bin."""
@@ -73,30 +86,20 @@ class DeltaCurves(Statistic):
         combined = _normal(curves["combined_ratio"], aa, ab, ee, e, level)
         severity = _normal(curves["severity_ratio"], aa, aa, nn, n, level)
 
-        pit, cross, squared = found[PitMoments]["moments"]
+        pit, cross, squared = (found[PitMoments][name] for name in ("pit", "cross", "squared"))
         mean = pit / n[:, 0]
         bounds = _normal(mean, squared, cross, nn[:, 0], n[:, 0], level)
+        if (rows := found[DeltaOccurrence]["too_short"]).any():
+            own = _score.of_ratio(curves["combined_ratio"].T, (aa.T, ab.T, ee.T), found, level)
+            combined[:, rows] = own.transpose(0, 2, 1)[:, rows]
+            severity[:, rows] = _score.of_share(curves["severity_ratio"], n**2 / nn, level)[:, rows]
+            bounds[:, rows] = _score.of_mean(mean, bounds, (n**2 / nn)[:, 0], level)[:, rows]
         return (
             limits("combined_ratio", combined, found)
             | limits("severity_ratio", severity, found, most=1)
             | limits("mean_excess_pit", bounds, found, most=1)
             | {"mean_excess_pit": mean}
         )
-
-
-class PitMoments(Statistic):
-    """The ``moments``: sums over the exceedances of w z, w^2 z and w^2 z^2."""
-
-    uses_pit = True
-
-    def sums(self, extent: Extent) -> Totals:
-        return Totals(extent, 3)
-
-    def add(self, sums: Totals, cases: Judged) -> None:
-        _add_moments(sums.values, cases.events.series, cases.events.weight, cases.events.pit)
-
-    def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
-        return {"moments": sums.values.T}
 
 
 def _normal(value: Array, aa: Array, ab: Array, bb: Array, b: Array, level: float) -> Array:
@@ -120,12 +123,3 @@ def _add_squares(
             by_cell[cell, j, 0] += aa
             by_cell[cell, j, 1] += ab
             by_cell[cell, j, 2] += bb
-
-
-@compiled
-def _add_moments(sums: Array, series: Array, weight: Array, pit: Array) -> None:
-    for i in range(len(series)):
-        term = weight[i] * pit[i]
-        sums[series[i], 0] += term
-        sums[series[i], 1] += term * weight[i]
-        sums[series[i], 2] += term * term

@@ -5,7 +5,9 @@ import numpy as np
 from xtailcal._types import Array
 from xtailcal.engine._statistic import Found, Statistic, Variable
 from xtailcal.statistics._blocks import BlockCounts
+from xtailcal.statistics._calibration import too_few_events
 from xtailcal.statistics._counts import Counts
+from xtailcal.statistics._independent_events import Storms
 from xtailcal.statistics._reasons import FEWEST_EVENTS, Reason, first_reason
 
 _SIDES = ("lower", "upper")
@@ -31,16 +33,19 @@ class IntervalReason(Statistic):
     }
 
     def needs(self) -> list[type[Statistic]]:
-        return [BlockCounts] if self.settings.n_blocks else [Counts]
+        if not self.settings.n_blocks:
+            return [Counts]
+        return [BlockCounts, Storms] if self.settings.cautious else [BlockCounts]
 
     def finish(self, sums: None, found: Found) -> dict[str, Array]:
         if self.settings.n_blocks:
             blocks = found[BlockCounts]
             few = np.count_nonzero(blocks["observed"], axis=1) < FEWEST_EVENTS
-            return {"interval_reason": first_reason(blocks["n_used"], few, blocked=True)}
+            few_storms = found[Storms]["too_few"] if self.settings.cautious else False
+            return {"interval_reason": first_reason(blocks["n_used"], few, True, few_storms)}
         counts = found[Counts]
-        reason = first_reason(counts["n_cases"], counts["n_exceedances"] == 0, blocked=False)
-        return {"interval_reason": reason}
+        few = (counts["n_exceedances"] == 0) | (self.settings.cautious & too_few_events(found))
+        return {"interval_reason": first_reason(counts["n_cases"], few, blocked=False)}
 
 
 def limits(name: str, bounds: Array, found: Found, most: float | None = None) -> dict[str, Array]:

@@ -12,8 +12,9 @@ from numpy.polynomial import Chebyshev
 
 from xtailcal._compile import compiled
 from xtailcal._types import Array
-from xtailcal.engine._statistic import Found, Statistic
+from xtailcal.engine._statistic import Found, Settings, Statistic
 from xtailcal.statistics._blocks import BlockCounts, BlockCurves, Steps
+from xtailcal.statistics._independent_events import IndependentEvents
 from xtailcal.statistics._intervals import (
     CURVE_LIMITS,
     MEAN_PIT,
@@ -30,12 +31,12 @@ class JackknifeOccurrence(Statistic):
     variables = OCCURRENCE_LIMITS
 
     def needs(self) -> list[type[Statistic]]:
-        return [BlockCounts, IntervalReason]
+        return [BlockCounts, IntervalReason, *[IndependentEvents] * self.settings.cautious]
 
     def finish(self, sums: None, found: Found) -> dict[str, Array]:
         blocks = found[BlockCounts]
         moments = _ratio_moments(blocks["observed"], blocks["expected"])
-        bounds = _bounds(moments, blocks["n_used"], self.settings.level, is_share=False)
+        bounds = _bounds(moments, found, self.settings, is_share=False)
         return limits("occurrence_ratio", bounds, found)
 
 
@@ -43,19 +44,21 @@ class JackknifeCurves(Statistic):
     variables = CURVE_LIMITS | MEAN_PIT
 
     def needs(self) -> list[type[Statistic]]:
-        return [BlockCounts, BlockCurves, IntervalReason]
+        return [*JackknifeOccurrence(self.settings).needs(), BlockCurves]
 
     def finish(self, sums: None, found: Found) -> dict[str, Array]:
-        blocks, curves, level = found[BlockCounts], found[BlockCurves], self.settings.level
+        blocks, curves = found[BlockCounts], found[BlockCurves]
         u, shown = np.unique(self.settings.u, return_inverse=True)
         wanted = found[IntervalReason]["interval_reason"] == 0
 
         def curve(denominators: Array, is_share: bool) -> Array:
             moments = _curve_moments(curves["steps"], denominators, u, wanted)
-            return _bounds(moments, blocks["n_used"][:, None], level, is_share)[..., shown]
+            return _bounds(moments.swapaxes(1, 2), found, self.settings, is_share).swapaxes(1, 2)[
+                ..., shown
+            ]
 
         moments = _ratio_moments(curves["pit"], blocks["observed"])
-        mean = _bounds(moments, blocks["n_used"], level, is_share=True)
+        mean = _bounds(moments, found, self.settings, is_share=True)
         return (
             limits("combined_ratio", curve(blocks["expected"], False), found)
             | limits("severity_ratio", curve(blocks["observed"], True), found, most=1)
@@ -64,10 +67,15 @@ class JackknifeCurves(Statistic):
         )
 
 
-def _bounds(moments: Array, n: Array, level: float, is_share: bool) -> Array:
+def _bounds(moments: Array, found: Found, settings: Settings, is_share: bool) -> Array:
+    """Series are the last axis of each of the `moments`."""
+    n = found[BlockCounts]["n_used"]
     value, shifts, squared_shifts, squares, fourth_powers = moments
-    variance = (squared_shifts - shifts**2 / n) * (n - 1) / n
-    margin = student(squares, fourth_powers, n, level) * np.sqrt(np.maximum(variance, 0))
+    variance = (squared_shifts - shifts**2 / n) * (n - 1) / n * (1 + settings.leakage)
+    if settings.cautious:  # few clusters are skewed, which shortens these intervals
+        variance *= 1 + 3 / found[IndependentEvents]["independent_events"]
+    reach = student(squares, fourth_powers, n, settings.level)
+    margin = reach * np.sqrt(np.maximum(variance, 0))
     slope = value * (1 - value) if is_share else value
     # This makes it a count's score interval, which stays sane for a single exceedance.
     half = np.where(slope > 1e-12, margin / slope / 2, 0)

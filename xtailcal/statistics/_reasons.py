@@ -8,6 +8,7 @@ from xtailcal._types import Array
 
 FEWEST_BLOCKS = 10
 FEWEST_EVENTS = 5
+FEWEST_INDEPENDENT = 10
 
 
 class Reason(enum.IntEnum):
@@ -17,12 +18,20 @@ class Reason(enum.IntEnum):
     NO_CASES = 1
     TOO_FEW_EXCEEDANCES = 2
     TOO_FEW_BLOCKS = 3
+    TOO_FEW_INDEPENDENT_EVENTS = 4
 
 
-def first_reason(units: Array, few_events: Array, blocked: bool) -> Array:
+def first_reason(
+    units: Array, few_events: Array, blocked: bool, few_storms: Array | bool = False
+) -> Array:
     """`units` is the number of cases or, if `blocked`, of the blocks that have any."""
     return np.select(
-        [units == 0, blocked & (units < FEWEST_BLOCKS), few_events],
-        [Reason.NO_CASES, Reason.TOO_FEW_BLOCKS, Reason.TOO_FEW_EXCEEDANCES],
+        [units == 0, blocked & (units < FEWEST_BLOCKS), few_events, np.asarray(few_storms)],
+        [
+            Reason.NO_CASES,
+            Reason.TOO_FEW_BLOCKS,
+            Reason.TOO_FEW_EXCEEDANCES,
+            Reason.TOO_FEW_INDEPENDENT_EVENTS,
+        ],
         Reason.NONE,
     )

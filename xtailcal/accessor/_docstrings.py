@@ -34,11 +34,28 @@ _ARGUMENTS = {
     Excesses over the threshold. At an infinite threshold, values of the variable itself.""",
     "block": """str, list of str or dict, optional
     Cases that may depend on each other: ``"time"`` keeps those of one start together, and
-    ``{"time": 10}`` those of ten. Default: all cases are independent.""",
+    ``{"time": 10}`` those of ten. Also a duration, ``{"time": "30D"}``; a calendar unit,
+    ``"time.year"``; or ``"auto"``, a length found from the leads and the observations. With
+    None, all cases are independent.""",
+    "resolution": """number, str or DataArray, optional
+    The observations are rounded to multiples of this, such as ``"1 mm"`` or ``"1 degF"``, and the
+    forecast is judged as one of the rounded value. ``"auto"`` finds it from the observations.""",
+    "sweep": """bool, int, list or DataArray, optional
+    Further thresholds, at which only the occurrence ratio is found. A count spreads that many
+    from the lowest finite threshold to the highest, and True 101.""",
     "level": """float
     The confidence level of intervals and bands.""",
     "n_resamples": """int
     How often to resample.""",
+}
+# For the methods that choose what is left open.
+CHOSEN = {
+    "quantile": """float or list of float, optional
+    Levels of each place's own quantiles, in place of `threshold`. With neither, the levels are
+    the highest that leave enough events.""",
+    "weights": """str or DataArray, optional
+    Non-negative case weights. ``"auto"`` weighs the cells of a pooled latitude-longitude grid by
+    their area.""",
 }
 
 

@@ -1,0 +1,37 @@
+"""An even sample of the observations, from which choices are made before the pass."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from xtailcal._types import Array
+from xtailcal.forecasts._source import Field
+from xtailcal.inputs.files._chunks import streamed
+
+
+def sample(obs: Field, axes: Sequence[tuple[Sequence[Hashable], float]]) -> Array:
+    """One axis for each group of dimensions, thinned to about its number of entries.
+
+    Of any other dimension, the last entry is taken.
+    """
+    array = streamed(obs.array.reset_coords(drop=True))
+    groups = [[dim for dim in dims if dim in array.dims] for dims, _ in axes]
+    index: dict[Hashable, int | slice] = dict.fromkeys(array.dims, -1)
+    for dims, (_, most) in zip(groups, axes, strict=True):
+        index |= _strides({dim: array.sizes[dim] for dim in dims}, most)
+    part = array.variable.isel(index).transpose(*(dim for dims in groups for dim in dims))
+    shape = [math.prod(part.sizes[dim] for dim in dims) for dims in groups]
+    values = obs.storage.decode(part.values).astype(np.float64).reshape(shape)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _strides(sizes: Mapping[Hashable, int], most: float) -> dict[Hashable, slice]:
+    strides = {}
+    for left, dim in zip(
+        range(len(sizes), 0, -1), sorted(sizes, key=sizes.__getitem__), strict=True
+    ):
+        step = max(1, math.ceil(sizes[dim] / max(1, most ** (1 / left))))
+        step |= 1  # or it might keep to one time of day
+        strides[dim], most = slice(step // 2, None, step), most / max(1, sizes[dim] // step)
+    return strides

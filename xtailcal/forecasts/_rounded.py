@@ -1,0 +1,65 @@
+"""Any forecast, as a forecast of the rounded value that is observed."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xtailcal._types import Array
+from xtailcal.forecasts._base import Answer, Cells, Distribution, Model, Query
+from xtailcal.forecasts._source import Field
+
+_STEP, _ORIGIN = "rounding step", "rounding origin"
+
+
+def rounded(model: Model, step: Field, origin: Field) -> Model:
+    fields = model.fields | {_STEP: step, _ORIGIN: origin}
+    return replace(model, fields=fields, build=functools.partial(_Rounded, build=model.build))
+
+
+@dataclass(frozen=True)
+class _Rounded(Distribution):
+    build: Callable[..., Distribution]
+
+    @functools.cached_property
+    def unrounded(self) -> Distribution:
+        own = {name: x for name, x in self.arrays.items() if name not in (_STEP, _ORIGIN)}
+        return self.build(own, self.sign)
+
+    @property
+    def cells(self) -> Cells:
+        return Cells(self.arrays[_STEP], self.arrays[_ORIGIN])
+
+    def missing(self) -> Array:
+        return self.unrounded.missing()
+
+    def grain(self) -> Array | None:
+        return self.unrounded.grain()
+
+    def off_scale(self, y: Array) -> Array | None:
+        return self.unrounded.off_scale(y)
+
+    def observe(self, y: Array) -> Array:
+        return self.cells.nearest(self.unrounded.observe(y))
+
+    def log_tail(self, x: Array) -> Array:
+        return self.unrounded.log_tail(self.cells.edge(x, self.sign))
+
+    def log_jump(self, y: Array) -> tuple[Array, Array]:
+        half = self.sign * self.cells.step / 2
+        return self.unrounded.log_jump(y + half)[0], self.unrounded.log_jump(y - half)[1]
+
+    def answer(self, query: Query) -> Answer:
+        cells = self.cells.as_columns
+        beyond = self.sign * query.y[:, None] > self.sign * cells.edge(query.thresholds, self.sign)
+        if not np.all(cells.step > 0):
+            beyond = np.where(cells.step > 0, beyond, query.exceeds)
+        query = query._replace(exceeds=beyond)
+        answer = self.unrounded.answer_rounded(query, self.cells) or super().answer(query)
+        return answer if answer.exceeds is not None else answer._replace(exceeds=beyond)
+
+    def excess_cdf(self, y: Array, threshold: Array, levels: Array) -> Array:
+        limit = self.unrounded.unrounded_limit
+        edges = limit(threshold, self.cells), limit(levels, self.cells.as_columns)
+        return self.unrounded.excess_cdf(y, *edges)
