@@ -15,10 +15,12 @@ from pathlib import Path
 import _timing
 import dask
 from _speed_evaluate import assess, command_line, files, gev, in_dask, paper, verdicts
+from _speed_inputs import accumulation, interpolation, tables
 from _speed_maps import cluster, maps
 from _speed_postprocess import emos
 
 GROUPS = [in_dask, verdicts, assess, gev, paper, files, maps, cluster, emos, command_line]
+GROUPS += [interpolation, accumulation, tables]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -3,8 +3,10 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from helpers import run
 from numpy.testing import assert_allclose
 
 import xtailcal as xt
@@ -112,3 +114,41 @@ def test_the_northwest_is_read_in_fahrenheit_and_its_underforecasts_are_found(re
     result = ds.tailcal.assess(quantile=0.9, forecast="forecast", preserve_dims="station")
     assert result.resolution == "1 degF"
     assert result.tailcal.summary().verdict.str.contains("too rarely").sum() > 100
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cases", "events", "expected"),
+    [
+        ("as_published/Brussels_1.csv -t 5.5", 1703, 230, 226.72),
+        ("as_published/raw.txt -t 0 --tail lower", 1525, 978, 942.448),
+        ("as_published/kf.txt -t 0 --tail lower", 1525, 978, 986.192),
+        ("iberia_grid.nc iberia_stations.nc -t 5.05 --interpolate nearest", 19854, 2997, 645.333),
+        ("iberia_grid.nc iberia_stations.nc -t 5.05 --interpolate linear", 19854, 2997, 621.333),
+    ],
+)
+def test_raw_archives_run_as_they_come(
+    reference, tmp_path, monkeypatch, arguments, cases, events, expected
+):
+    monkeypatch.chdir(reference)
+    assert run("evaluate", *arguments.split(), "-o", tmp_path / "result.nc").exit_code == 0
+    result = xr.load_dataset(tmp_path / "result.nc").squeeze()
+    assert (result.n_cases, result.n_exceedances) == (cases, events)
+    assert_allclose(result.expected_exceedances, expected, atol=5e-4)
+
+
+def test_the_storms_control_is_one_of_its_members(reference):
+    ds = xt.pair(*(reference / f"as_published/{x}_storm.grib" for x in ("ens", "fc")), "fg10_3")
+    assert dict(ds.forecast.sizes) == {"number": 51, "step": 3, "latitude": 31, "longitude": 48}
+    assert ds.forecast.notnull().all()
+
+
+def test_each_seasonal_forecast_meets_its_own_month(reference):
+    months = pd.date_range("2015-11", periods=9, freq="MS")
+    obs = xr.DataArray(months.month, {"time": months}).expand_dims(
+        latitude=np.arange(40.0, 46), longitude=np.arange(10.0, 21)
+    )
+    ds = xt.pair(reference / "as_published/forecast_monthly_ukmo.grib", obs.assign_attrs(units="K"))
+    # The runs of 9 December to 1 January are for January on, and the later ones for February on.
+    assert ds.obs.isel(latitude=0, longitude=0).transpose("time", ...).values.tolist() == 4 * [
+        [1, 2, 3]
+    ] + 4 * [[2, 3, 4]]

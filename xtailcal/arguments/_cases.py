@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from xtailcal.forecasts._resolve import Forecasts, resolve_forecasts
 from xtailcal.forecasts._rounded import rounded
 from xtailcal.forecasts._source import Field, Source
 from xtailcal.inputs.cf._labels import conform
-from xtailcal.inputs.cf._roles import require_dims
+from xtailcal.inputs.cf._roles import find_name, require_dims
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._times import PERIOD
 from xtailcal.inputs.cf._units import units_of
@@ -36,6 +36,7 @@ from xtailcal.inputs.pairing._evidence import (
     require_agreement,
     statement,
 )
+from xtailcal.inputs.tables._layout import keys_of
 
 
 @dataclass(frozen=True)
@@ -228,11 +229,21 @@ def _same_labels(array: xr.DataArray, dim: Hashable, coords: dict[Hashable, xr.D
 def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> None:
     if arguments.dim is not None and arguments.preserve_dims is not None:
         raise InputError("Give either dim (what to pool) or preserve_dims (what to keep).")
+    columns: list[str] = []
     if arguments.dim is not None:
         pooled = require_dims(arguments.dim, cases.sizes)
         cases.kept = [dim for dim in cases.sizes if dim not in pooled]
     elif arguments.preserve_dims is not None:
-        kept = require_dims(arguments.preserve_dims, cases.sizes)
+        # What a sparse table has as a column is kept as strata.
+        listed: Any = arguments.preserve_dims
+        listed = [listed] if isinstance(listed, str) else listed
+        if columns := [
+            x
+            for x in keys_of(cases.obs.array)
+            if isinstance(listed, Collection) and find_name(x, listed)
+        ]:
+            listed = [name for name in listed if find_name(name, columns) is None]
+        kept = require_dims(listed, cases.sizes)
         cases.kept = [dim for dim in cases.sizes if dim in kept]
 
     if arguments.weights is not None:
@@ -244,7 +255,8 @@ def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> No
     data_keys = {f.array.data.name for f in fields if f.array.chunks is not None}
     cases.strata = [
         replace(stratum, codes=cases.aligned(Field(stratum.codes, Storage())).array)
-        for stratum in resolve_strata(arguments.by, cases.source, data_keys)
+        for by in (columns, arguments.by)
+        for stratum in resolve_strata(by, cases.source, data_keys)
     ]
 
 

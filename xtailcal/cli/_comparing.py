@@ -8,7 +8,7 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal.inputs.cf._labels import as_slice
 from xtailcal.inputs.cf._roles import ROLE, find_name, role
-from xtailcal.inputs.pairing._pair import Paired
+from xtailcal.inputs.pairing._steps import Paired
 
 
 def split_comparison(text: str) -> tuple[str, str]:

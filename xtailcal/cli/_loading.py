@@ -30,7 +30,8 @@ from xtailcal.inputs.cf._roles import (
 from xtailcal.inputs.files._chunks import chunked
 from xtailcal.inputs.files._opening import expand, open_file
 from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, the_one
-from xtailcal.inputs.pairing._pair import Paired, pair_archives
+from xtailcal.inputs.pairing._places import positions_of
+from xtailcal.inputs.pairing._steps import Method, Paired, pair_archives
 
 if TYPE_CHECKING:
     from xtailcal.arguments._cases import Cases
@@ -55,6 +56,11 @@ class Inputs:
     role: Sequence[str]
     group: Sequence[str]
     accept: Sequence[str]
+    interpolate: str | None
+    accumulated: str | None
+    period: str | None
+    members: Sequence[str]
+    date_format: str | None
 
     @property
     def declarations(self) -> Declarations:
@@ -70,8 +76,16 @@ class Inputs:
             name: [code for value in values for code in value.split(",")]
             for name, values in keyed_from(self.missing).items()
         }
+        words = [word for text in self.forecast for word in words_in(split_label(text)[1])]
         return Declarations.of(
-            units=units, missing=codes, roles=roles, group=groups, accept=self.accept
+            units=units,
+            missing=codes,
+            roles=roles,
+            group=groups,
+            accept=self.accept,
+            members=[name for text in self.members for name in text.split(",")],
+            date_format=self.date_format,
+            variables=[self.variable, self.obs, *words],
         )
 
     @property
@@ -138,8 +152,13 @@ def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
 
     used = _used_variables(own, forecasts)
     main, obs = _variables(inputs, forecasts, used, also, is_one_file)
-    pair = functools.partial(pair_archives, time_is=inputs.time_is, findings=findings)
-    if is_one_file and _share_cases(forecasts, used or [str(main)], obs):
+    method = Method(inputs.time_is, inputs.interpolate, inputs.accumulated, inputs.period)
+    pair = functools.partial(pair_archives, method=method, findings=findings)
+    if (
+        is_one_file
+        and not (method.sums or method.interpolate)
+        and _share_cases(forecasts, used or [str(main)], obs)
+    ):
         main_or_first = main or next(
             (x for x in used if dims_with(forecasts[x], *DISTRIBUTIONS)), None
         )
@@ -171,6 +190,7 @@ def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
             names=(None if keep else inputs.variable, None),
             keep=keep,
             declared=declared.of_forecasts(),
+            method=method if positions_of(other) else method._replace(interpolate=None),
         )
         loaded.dataset, notes = beside(loaded.dataset, loaded.obs, joined, label)
         loaded.notes += notes

@@ -52,6 +52,30 @@ reads_inputs = together(
         help="For ensembles: ranks, or the paper's PITs, which evaluate takes by default.",
     ),
     click.option(
+        "--members",
+        multiple=True,
+        metavar="COLUMN",
+        help="A further member in a wide table, such as the control. Repeatable.",
+    ),
+    click.option(
+        "--interpolate",
+        type=click.Choice(["nearest", "linear"]),
+        help="Take gridded forecasts to the observations' places.",
+    ),
+    click.option(
+        "--accumulated",
+        type=click.Choice(["start"]),
+        help="The forecasts are summed from their start.",
+    ),
+    click.option(
+        "--period",
+        metavar="LENGTH",
+        help="Difference and sum both sides to this period, such as 24h.",
+    ),
+    click.option(
+        "--date-format", metavar="FORMAT", help="How a table writes its dates, such as %d/%m/%Y."
+    ),
+    click.option(
         "--time-is",
         type=click.Choice(["start", "valid"]),
         help="What the forecasts' time is, if in doubt.",

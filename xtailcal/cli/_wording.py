@@ -10,13 +10,16 @@ _PHRASES = {
     "with preserve_dims": "with --keep",
     "dim (what to pool) or preserve_dims": "--dim (what to pool) or --keep",
     "match them with xtailcal.pair first": "give the file twice, as forecasts and as observations",
+    "leave out period and accumulated": "leave out --period and --accumulated",
+    "leave out accumulated": "leave out --accumulated",
     'method="rank"': "--method rank",
     'quantile_threshold(leave_out="auto")': "--leave-out auto",
     "either threshold or quantile": "either -t or -q",
 }
-_OPTIONS = {"roles": "role"}
+_OPTIONS = {"roles": "role", "date_format": "date-format"}
 _ARGUMENT = re.compile(
-    r"\b(units|roles|missing|group|accept|block|resolution)="
+    r"\b(units|roles|missing|group|accept|block|resolution|interpolate|accumulated|period|date_format)="
+    r""
     r'(?:\{"(.*?)": "(.*?)"\}|"(.*?)"|(nan|-?[\d.]*\d(?:e[-+]\d+)?))'
 )
 

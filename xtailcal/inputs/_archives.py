@@ -3,24 +3,31 @@
 import functools
 import os
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal.inputs._declarations import Declarations
+from xtailcal.inputs._declarations import COLUMNS, Declarations
 from xtailcal.inputs._findings import Findings
 from xtailcal.inputs.cf._roles import coord_with
 from xtailcal.inputs.conventions import plain_cf
 from xtailcal.inputs.conventions._anemoi import along_leads
 from xtailcal.inputs.conventions._dates import with_known_calendar
 from xtailcal.inputs.conventions._masking import without_zero_fill
+from xtailcal.inputs.files._formats import format_of
+from xtailcal.inputs.files._grib import open_grib
 from xtailcal.inputs.files._joining import join
 from xtailcal.inputs.files._opening import expand, in_group, open_file
 from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, the_one
+from xtailcal.inputs.tables._columns import Column
+from xtailcal.inputs.tables._frames import read_frames
+from xtailcal.inputs.tables._reading import table_as_dataset
 
-Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | str | os.PathLike[str]
+Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | str | os.PathLike[str]
 
 
 def read_archive(
@@ -29,11 +36,15 @@ def read_archive(
     """No forecast or observation values are read. Closing the Dataset closes its files."""
     if isinstance(archive, str | os.PathLike):
         return _read_files(archive, side, declared, findings)
+    if isinstance(archive, pd.DataFrame):
+        return _read_table(archive, "", side, declared, findings)
     if isinstance(archive, xr.DataArray):
         usable = archive.name is not None and archive.name not in archive.coords
         archive = archive.to_dataset(name=archive.name if usable else side)
     if not isinstance(archive, xr.Dataset | xr.DataTree):
-        raise InputError(f"{side} must be a Dataset, a DataArray or a path, not a {type(archive)}.")
+        raise InputError(
+            f"{side} must be a Dataset, a DataArray, a DataFrame or a path, not a {type(archive)}."
+        )
     dataset = in_group(archive, declared.group(side), f"The DataTree for {side}")
     findings.resume(dataset.attrs)
     return plain_cf(declared.on_dataset(dataset, side), findings)
@@ -42,11 +53,32 @@ def read_archive(
 def _read_files(
     pattern: str | os.PathLike[str], side: str, declared: Declarations, findings: Findings
 ) -> xr.Dataset:
-    mend = functools.partial(_mended, side=side, declared=declared)
-    files = [open_file(path, declared.group(side), mend) for path in expand(pattern)]
+    formats = {path: format_of(path) for path in expand(pattern)}
+    if set(formats.values()) <= {"text", "parquet"}:
+        return _read_table(read_frames(list(formats)), str(pattern), side, declared, findings)
+    if tables := [path for path, kind in formats.items() if kind in ("text", "parquet")]:
+        raise InputError(
+            f"'{tables[0]}' is not of the others' format: narrow the pattern '{pattern}'."
+        )
+    mend, group = functools.partial(_mended, side=side, declared=declared), declared.group(side)
+    files = [
+        open_grib(path, declared.variables, group)
+        if kind == "grib"
+        else open_file(path, group, mend)
+        for path, kind in formats.items()
+    ]
     parts = [plain_cf(declared.on_dataset(file, side), findings) for file in files]
     dataset = parts[0].copy() if len(parts) == 1 else _joined(parts, pattern)
     dataset.set_close(functools.partial(_close_all, files))
+    return dataset
+
+
+def _read_table(
+    frame: pd.DataFrame, source: str, side: str, declared: Declarations, findings: Findings
+) -> xr.Dataset:
+    dataset = table_as_dataset(frame, source, side, declared, findings)
+    dataset = plain_cf(replace(declared, roles={}).on_dataset(dataset, side), findings)
+    dataset.encoding[COLUMNS] = [name for x in frame.columns for name in (x, Column.named(x).name)]
     return dataset
 
 

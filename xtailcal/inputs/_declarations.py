@@ -1,6 +1,6 @@
 """What the user says of an input where its files do not, written into it as attributes."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -13,6 +13,8 @@ from xtailcal.inputs.cf._storage import MISSING
 from xtailcal.inputs.cf._units import split_quantity, units_of
 
 SIDES = ("forecast", "obs")
+# In the encoding of a Dataset that was a table: all its columns, also those that it has used up.
+COLUMNS = "xtailcal_columns"
 
 Sided: TypeAlias = str | tuple[str | None, str | None] | Mapping[str, str] | None
 Codes: TypeAlias = float | Iterable[float] | Mapping[str, float | Iterable[float]] | None
@@ -27,6 +29,10 @@ class Declarations:
     groups: Mapping[str | None, str] = field(default_factory=dict)
     roles: Mapping[str, str] = field(default_factory=dict)
     accepted: Iterable[str] = ()
+    # For reading: the columns that are members, how dates are written, and the variables wanted.
+    members: Sequence[str] = ()
+    date_format: str | None = None
+    variables: Sequence[str] = ()
 
     @classmethod
     def of(
@@ -37,6 +43,9 @@ class Declarations:
         group: Sided = None,
         roles: Mapping[str, str] | None = None,
         accept: str | Iterable[str] = (),
+        members: str | Iterable[str] = (),
+        date_format: str | None = None,
+        variables: Iterable[object] = (),
     ) -> "Declarations":
         if roles is not None and not isinstance(roles, Mapping):
             raise InputError(f'roles must be a dict, such as {{"run": "member"}}, not \'{roles}\'.')
@@ -52,6 +61,9 @@ class Declarations:
             groups=groups,
             roles=roles or {},
             accepted=[str(key) for key in _listed(accept)],
+            members=[str(name) for name in _listed(members)],
+            date_format=date_format,
+            variables=[name for name in variables if isinstance(name, str)],
         )
 
     def group(self, side: str) -> str | None:
@@ -69,6 +81,7 @@ class Declarations:
 
     def require_known(self, *datasets: xr.Dataset) -> None:
         known = dict.fromkeys(name for data in datasets for name in (*data.variables, *data.dims))
+        known |= dict.fromkeys(name for data in datasets for name in data.encoding.get(COLUMNS, ()))
         for name in ({*self.units, *self.missing} - {None, *SIDES}) | {*self.roles}:
             if find_name(name, known) is None:
                 raise InputError(

@@ -77,6 +77,6 @@ class Suspects(NamedTuple):
             findings.doubt(
                 "accumulation",
                 "The forecasts never fall with lead time, as if accumulated from their start",
-                "if they are, take their differences over the observations' period first",
+                'if they are, pair them with accumulated="start"',
             )
         return findings

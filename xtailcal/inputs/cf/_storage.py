@@ -21,6 +21,8 @@ ROUNDING = "rounding_error"
 CONVERTED = "unit_conversion"
 # Further values that stand for a missing one, which xarray does not know of.
 MISSING = "missing_codes"
+# How far a GRIB packing may have moved a value, which matters once totals are differenced.
+PACKING_ERROR = "packing_error"
 RANGES = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset")
 _EPS32, _EPS64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
@@ -189,6 +191,14 @@ def decoded(array: xr.DataArray, convert: Conversion, units: str | None) -> xr.D
     result = xr.apply_ufunc(
         storage.decode, array, dask="parallelized", output_dtypes=[dtype], keep_attrs=True
     )
+    return as_decoded(result, array, storage, units)
+
+
+def as_decoded(
+    result: xr.DataArray, array: xr.DataArray, storage: Storage, units: str | None = None
+) -> xr.DataArray:
+    """`result`, whose values `storage` has decoded from `array`, with the attributes for that."""
+    convert = storage.convert
     stale = (*RANGES, "actual_range", MISSING)
     kept = {key: value for key, value in array.attrs.items() if key not in stale}
     if convert != IDENTITY:

@@ -30,6 +30,7 @@ def choose_chunks(
     target: int | None = None,
     at_most: Mapping[Hashable, int] | None = None,
     passes: int = 1,
+    splits_members: bool = False,
 ) -> dict[Hashable, int]:
     """Chunks of about `target` bytes that keep members together and follow the file's own.
 
@@ -37,7 +38,8 @@ def choose_chunks(
     up to so many `passes`.
     """
     require_classic_dask()
-    whole, at_most = {*whole, *dims_with(array, *DISTRIBUTIONS)}, at_most or {}
+    whole = {*whole, *([] if splits_members else dims_with(array, *DISTRIBUTIONS))}
+    at_most = at_most or {}
     target = target or CHUNK_BYTES
     stored = array.encoding.get("preferred_chunks", {})
     chunks = {

@@ -16,7 +16,7 @@ from xtailcal.inputs.cf._roles import (
     dims_with,
     role,
 )
-from xtailcal.inputs.cf._storage import ROUNDING, Storage, decoded, unpacked
+from xtailcal.inputs.cf._storage import PACKING_ERROR, ROUNDING, Storage, decoded, unpacked
 from xtailcal.inputs.cf._times import PERIOD
 from xtailcal.inputs.cf._units import IDENTITY, conversion, converts, units_of
 from xtailcal.inputs.files._chunks import chunked, with_coords_read
@@ -50,6 +50,9 @@ def _decoded_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         having = [part for part in parts if name in part and part[name].dtype.kind in "fiu"]
         pieces = [unpacked(part[name]) for part in having]
         _require_same_quantity(name, pieces)
+        if errors := [x.attrs[PACKING_ERROR] for x in pieces if PACKING_ERROR in x.attrs]:
+            for part, piece in zip(having, pieces, strict=True):
+                part.variables[name].attrs[PACKING_ERROR] = piece.attrs[PACKING_ERROR] = max(errors)
         storages = [Storage.of(piece) for piece in pieces]
         if len({repr(storage) for storage in storages}) < 2:
             continue

@@ -1,11 +1,12 @@
 """Which variables of a Dataset are the forecast and the observations."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with, find_name, require_name
+from xtailcal.inputs.tables._layout import EXTRA
 
 _OBS_NAMES = ("obs", "observation", "observations", "observed", "truth")
 
@@ -46,6 +47,7 @@ def obs_candidates(dataset: xr.Dataset, taken: set[Hashable]) -> list[Hashable]:
         # verif's deterministic forecast and ensemble mean have the shape of observations.
         and str(name).casefold() not in ("fcst", "forecast", "ensemble_mean")
     ]
+    names = [name for name in names if EXTRA not in dataset[name].attrs] or names
     # A variable with fewer dimensions, such as altitude, describes the observations.
     most = max((dataset[name].ndim for name in names), default=0)
     return [name for name in names if dataset[name].ndim == most]
@@ -119,3 +121,15 @@ def _same_quantity(forecast: xr.DataArray, obs: xr.DataArray) -> bool:
     described = next((forecast[dim] for dim in dims_with(forecast, "threshold")), forecast)
     standard = described.attrs.get("standard_name")
     return standard is not None and standard in (obs.attrs.get("standard_name"), obs.name)
+
+
+def both_in_one(
+    dataset: xr.Dataset, names: tuple[str | None, str | None], used: Collection[Hashable] = ()
+) -> tuple[str | None, str]:
+    """The forecast and the observed variable of one file. The first may yield to those `used`."""
+    main, obs = names
+    if main is None and (not used or len(forecast_candidates(dataset)) == 1):
+        main = the_one(forecast_candidates(dataset), dataset, "forecast", "variable")
+    main = main and str(require_name(main, dataset.data_vars, "variable"))
+    obs = obs or the_one(obs_candidates(dataset, {main, *used}), dataset, "observation", "obs")
+    return main, str(require_name(obs, dataset.data_vars, "variable"))

@@ -93,7 +93,8 @@ def _by_index(ours: Axis, theirs: Axis) -> Entries:
     if kind in _GRID and not _same_lattice(np.ravel(wanted), np.ravel(offered), found, kind):
         raise InputError(
             f"Forecasts and observations lie on different grids ('{wanted.name}' is "
-            f"{examples(wanted)} against {examples(offered)}): regrid one to the other."
+            f"{examples(wanted)} against {examples(offered)}): "
+            'regrid the forecasts with interpolate="nearest" or interpolate="linear".'
         )
     return Entries(found, "label")
 

@@ -165,7 +165,7 @@ def _periods(sides: Sides) -> None:
     if shown := sides.first_where(differ, *lengths):
         raise InputError(
             f"By their time bounds, the forecasts are over {shown[0]} and the observations over "
-            f"{shown[1]}: bring both to the same period first."
+            f'{shown[1]}: bring both to the same period, as period="24h" does for amounts.'
         )
     ends = [xr.DataArray(x[PERIOD[1]].variable) for x in both]
     differ = (abs(ends[0].variable - ends[1].variable) > np.timedelta64(1, "s")) & ~is_long
@@ -196,7 +196,7 @@ def _where(sides: Sides) -> None:
             f"({_degrees(shown[3:])}), {float(shown[0]):.0f} km away"
         )
         if reach == limit and "distance" not in sides.findings.accepted:
-            raise InputError(f"{problem}: {_CHECK}{', on one grid' if is_grid else ''}.")
+            raise InputError(f"{problem}: {_CHECK}{', or interpolate' if is_grid else ''}.")
         sides.findings.doubt("distance", problem, "check that they are of one place")
         return
 

@@ -136,7 +136,7 @@ def _unmatched(forecast: xr.Dataset, obs: xr.DataArray, dim: Hashable) -> InputE
     if kind == "station" and len(dims_with(forecast, *PLACES)) == 2:
         return InputError(
             f"The forecasts lie on a grid and the observations at the places '{dim}': "
-            "interpolate the forecasts to those first."
+            'take the forecasts there with interpolate="nearest" or interpolate="linear".'
         )
     return InputError(
         f"The observations' dimension '{dim}' matches none of the forecasts' cases "

@@ -1,47 +1,31 @@
 """`pair`: one Dataset from forecasts and observations that were saved apart."""
 
+import datetime
 from collections.abc import Iterable, Mapping
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import xarray as xr
 
-from xtailcal._errors import InputError, require_choice
 from xtailcal.inputs._archives import Archive, read_archive
 from xtailcal.inputs._declarations import Codes, Declarations, Sided
 from xtailcal.inputs._findings import Findings
-from xtailcal.inputs.cf._labels import text
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, ROLE, TIMES, dims_with, require_name, role
-from xtailcal.inputs.cf._storage import MISSING, decoded
 from xtailcal.inputs.cf._times import PERIOD
-from xtailcal.inputs.cf._units import IDENTITY, conversion, units_attrs, units_of
-from xtailcal.inputs.conventions._masking import with_sound_masks
-from xtailcal.inputs.files._chunks import choose_chunks, on_disk, streamed, with_coords_read
-from xtailcal.inputs.files._opening import checked
-from xtailcal.inputs.pairing._broadcasting import require_explained, without_distribution
-from xtailcal.inputs.pairing._candidates import choose_variables
-from xtailcal.inputs.pairing._evidence import (
-    Sides,
-    doubt_unstated_units,
-    require_agreement,
-    statement,
-)
-from xtailcal.inputs.pairing._gathering import gather_coords, gather_values
-from xtailcal.inputs.pairing._matching import Match, match_cases
+from xtailcal.inputs.pairing._candidates import both_in_one
+from xtailcal.inputs.pairing._steps import Method, pair_archives
 
 Names: TypeAlias = str | tuple[str | None, str | None] | None
 
 
-class Paired(NamedTuple):
-    dataset: xr.Dataset
-    match: Match
-    observed: xr.Dataset  # no variables, but the observations' own coordinates for each case
-
-
 def pair(
     forecast: Archive,
-    obs: Archive,
+    obs: Archive | None = None,
     variable: Names = None,
     *,
+    interpolate: Literal["nearest", "linear"] | None = None,
+    accumulated: Literal["start"] | None = None,
+    period: str | datetime.timedelta | None = None,
+    members: str | Iterable[str] = (),
+    date_format: str | None = None,
     keep: str | Iterable[str] = (),
     time_is: Literal["start", "valid"] | None = None,
     units: Sided = None,
@@ -58,11 +42,24 @@ def pair(
 
     Parameters
     ----------
-    forecast, obs : Dataset, DataArray, DataTree or path
-        A path may be a netCDF file, a zarr store or a glob.
+    forecast, obs : Dataset, DataArray, DataTree, DataFrame or path
+        A path may be netCDF, zarr, GRIB, a table of text or Parquet, or a glob. Without `obs`,
+        the first holds both.
     variable : str or (str, str), optional
         The variable's name, or its names in the forecasts and in the observations. Default: the
         one evident candidate.
+    interpolate : {"nearest", "linear"}, optional
+        Take each member from its grid to the observations' stations or grid.
+    accumulated : {"start"}, optional
+        The forecasts are summed from their start.
+    period : str or timedelta, optional
+        Difference and sum both sides to this period, such as ``"24h"``. Default: the
+        observations' own.
+    members : str or list of str, optional
+        Further columns of a wide table that are members, such as a control. If they or a pattern
+        such as ``"m*"`` name any of the numbered run, they are the whole ensemble.
+    date_format : str, optional
+        How a table writes its dates, such as ``"%d/%m/%Y"``.
     keep : str or list of str, optional
         Further variables of the forecasts to carry along under their own names, such as the
         parameters of a distribution.
@@ -89,7 +86,7 @@ def pair(
     Raises
     ------
     InputError
-        If there are no shared cases, the grids differ, labels repeat, units do not convert, or
+        If there are no shared cases, the places differ, labels repeat, units do not convert, or
         the two sides contradict each other.
 
     Warns
@@ -104,158 +101,42 @@ def pair(
     >>> list(xt.pair(forecasts, observations))
     ['forecast', 'obs']
     """
+    kept = [keep] if isinstance(keep, str) else list(keep)
     declared = Declarations.of(
-        units=units, missing=missing, roles=roles, group=group, accept=accept
+        units=units,
+        missing=missing,
+        roles=roles,
+        group=group,
+        accept=accept,
+        members=members,
+        date_format=date_format,
+        variables=[*([variable] if isinstance(variable, str) else variable or ()), *kept],
     )
     findings = Findings(declared.accepted)
-    forecasts = read_archive(forecast, "forecast", declared, findings)
-    observations = read_archive(obs, "obs", declared, findings)
+    is_one_file = obs is None and declared.group("obs") == declared.group("forecast")
+    forecasts = observations = read_archive(
+        forecast, "both" if is_one_file else "forecast", declared, findings
+    )
+    if not is_one_file:
+        observations = read_archive(forecast if obs is None else obs, "obs", declared, findings)
     declared.require_known(forecasts, observations)
     if isinstance(variable, str):  # a DataArray is its own choice, whatever its name
         variable = (
             None if isinstance(forecast, xr.DataArray) else variable,
-            None if isinstance(obs, xr.DataArray) else variable,
+            None if isinstance(obs, xr.DataArray) or is_one_file else variable,
         )
+    names = variable or (None, None)
     paired = pair_archives(
         forecasts,
         observations,
-        names=variable or (None, None),
-        keep=[keep] if isinstance(keep, str) else list(keep),
-        time_is=time_is,
+        names=both_in_one(forecasts, names, kept) if is_one_file else names,
+        keep=kept,
+        method=Method(
+            time_is=time_is, interpolate=interpolate, accumulated=accumulated, period=period
+        ),
         declared=declared,
         findings=findings,
     )
     findings.warnings[:0] = [entry.message for entry in paired.match.dropped]
     findings.warn()
     return paired.dataset.drop_vars(PERIOD, errors="ignore")
-
-
-def pair_archives(
-    forecasts: xr.Dataset,
-    observations: xr.Dataset,
-    *,
-    names: tuple[str | None, str | None],
-    keep: list[str],
-    time_is: str | None,
-    declared: Declarations,
-    findings: Findings,
-) -> Paired:
-    """`pair` for two archives in plain CF. It leaves the warnings to its caller."""
-    if time_is is not None:
-        require_choice("time_is", time_is, ("start", "valid"))
-    kept = [require_name(name, forecasts.variables, "forecast variable") for name in keep]
-    main, observed = choose_variables(forecasts, observations, names, bool(kept))
-    arrays = {
-        name: _usable(forecasts[name], findings) for name in kept if name in forecasts.data_vars
-    }
-    if "obs" in arrays or ("forecast" in arrays and main not in (None, "forecast")):
-        raise InputError(
-            "A kept variable is called 'obs' or 'forecast', as the pair is: rename it."
-        )
-    obs = declared.on_variable(_usable(observations[observed], findings), "obs")
-    if main is not None:
-        arrays["forecast"] = declared.on_variable(_usable(forecasts[main], findings), "forecast")
-        arrays["forecast"], obs = _with_shared_units(arrays["forecast"], obs, findings)
-        if main in kept:  # which a definition then uses under its own name
-            arrays[main] = arrays["forecast"]
-    if on_disk(obs) and any(array.chunks is not None for array in arrays.values()):
-        obs = obs.chunk(choose_chunks(obs))  # or they might be read, and travel inside the graph
-
-    dataset, match, said = _matched(xr.Dataset(arrays), with_coords_read(obs), time_is, findings)
-    if main is not None:
-        dataset["forecast"] = _in_units(dataset["forecast"], units_of(obs.attrs)).variable
-    for name, array in dataset.items():
-        if MISSING in array.attrs:
-            dataset[name] = decoded(streamed(array), IDENTITY, None).variable
-
-    dataset.attrs = {"obs_variable": str(observed)} | findings.attrs
-    dataset.attrs |= {} if main is None else {"forecast_variable": str(main)}
-    if match.dropped:
-        dataset.attrs["dropped"] = " ".join(entry.message for entry in match.dropped)
-    dataset.attrs |= {key: forecasts.attrs[key] for key in ["title"] if key in forecasts.attrs}
-    return Paired(dataset, match, said)
-
-
-def _usable(array: xr.DataArray, findings: Findings) -> xr.DataArray:
-    return with_sound_masks(checked(array), findings)
-
-
-def _matched(
-    forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None, findings: Findings
-) -> Paired:
-    forecast = with_coords_read(forecast)
-    spare = [
-        dim for dim, size in forecast.sizes.items() if size == 1 and role(forecast, dim) is None
-    ]
-    match = match_cases(forecast.squeeze(spare), obs, time_is, findings)
-    forecast = match.forecast
-    unmatched = without_distribution(
-        forecast, [d for d in forecast.dims if d not in match.evidence]
-    )
-    require_explained(
-        forecast, unmatched, findings, "give them that dimension, and dates that xarray can decode"
-    )
-
-    coords = gather_coords(obs, match)
-    described = forecast["forecast"] if "forecast" in forecast else None
-    sides = Sides(
-        forecast=statement(forecast.coords.variables, described),
-        obs=statement(coords, obs),
-        findings=findings,
-        by_valid_time=match.valid is not None,
-        present=match.present,
-    )
-    require_agreement(sides)
-
-    # The observations add what they know of the places, but not their own idea of the cases.
-    timed = () if match.valid is None else match.valid.dims
-    extra = {
-        name: xr.Variable(coord.dims, coord.data, obs[name].attrs)
-        for name, coord in coords.items()
-        if name not in (*forecast.variables, *forecast.dims, *PERIOD)
-        and (name not in obs.dims or not coord.ndim)
-        and coord.attrs.get(ROLE) not in (*TIMES, "lead", *DISTRIBUTIONS)
-        and not set(coord.dims) & set(timed)
-    }
-    dataset = forecast.assign(obs=gather_values(obs, match)).assign_coords(extra)
-    return Paired(_with_text_decoded(dataset), match, sides.obs)
-
-
-def _with_text_decoded(dataset: xr.Dataset) -> xr.Dataset:
-    for name, coord in list(dataset.coords.items()):
-        if coord.dtype.kind == "S":
-            labels = xr.Variable("label", [text(label) for label in coord.values.ravel()])
-            decoded_labels = labels.values.reshape(coord.shape)
-            dataset = dataset.assign_coords({name: (coord.dims, decoded_labels, coord.attrs)})
-    return dataset
-
-
-def _with_shared_units(
-    forecast: xr.DataArray, obs: xr.DataArray, findings: Findings
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """Both with units if either has them, so that the assumption is made here and only here."""
-    # Probabilities have the variable's units on their thresholds.
-    axis = next(iter(dims_with(forecast, "threshold")), None)
-    ours, theirs = (
-        units_of((forecast if axis is None else forecast[axis]).attrs),
-        units_of(obs.attrs),
-    )
-    if ours and not theirs:
-        doubt_unstated_units("obs", ours, findings)
-        obs = obs.assign_attrs(units_attrs(ours))
-    elif theirs and not ours:
-        doubt_unstated_units("forecast" if axis is None else axis, theirs, findings)
-        if axis is None:
-            forecast = forecast.assign_attrs(units_attrs(theirs))
-        elif axis in forecast.coords:
-            forecast = forecast.assign_coords(
-                {axis: forecast[axis].assign_attrs(units_attrs(theirs))}
-            )
-    return forecast, obs
-
-
-def _in_units(forecast: xr.DataArray, units: str | None) -> xr.DataArray:
-    if dims_with(forecast, "threshold"):
-        return forecast  # probabilities: their thresholds are converted when they are used
-    convert = conversion(units_of(forecast.attrs), units, "the forecasts")
-    return forecast if convert == IDENTITY else decoded(streamed(forecast), convert, units)

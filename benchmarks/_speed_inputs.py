@@ -1,0 +1,80 @@
+"""Rows for raw archives: interpolation, accumulations and tables."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from _timing import CHUNKS, MEAN, THRESHOLDS, Row, archive, in_own_process, race
+
+import xtailcal as xt
+
+
+def _at_stations(path: Path, method: str) -> None:
+    rng, times = np.random.default_rng(0), pd.date_range("2020", periods=225)
+    places = {
+        "lat": ("station", rng.uniform(-90, 90, 1000)),
+        "lon": ("station", rng.uniform(-180, 180, 1000)),
+    }
+    obs = xr.DataArray(
+        rng.gamma(0.5, 4, (225, 1000)),
+        {"time": times} | places,
+        ("time", "station"),
+        attrs={"units": "mm"},
+    )
+    xt.pair(path, obs, interpolate=method).tailcal.combined_ratio(THRESHOLDS).compute()
+
+
+def interpolation(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    grid = archive(time=225, latitude=181, longitude=360)[["forecast"]].transpose(
+        "time", "number", ...
+    )
+    coords = {
+        "time": pd.date_range("2020", periods=225),
+        "latitude": np.arange(-90.0, 91),
+        "longitude": np.arange(360.0),
+    }
+    grid.assign_coords(coords).to_netcdf(path := folder / "grid.nc")
+    for method in "nearest", "linear":
+        times = race(
+            lambda method=method: _at_stations(path, method),
+            lambda: xr.open_dataset(path, chunks={"time": 2}).forecast.mean().compute(),
+            slow=True,
+        )
+        peak = in_own_process(_at_stations, path, method)[1] / 1e9
+        work = f"3 GB grid to 1000 stations, {method}: `combined_ratio`"
+        yield Row(work, MEAN, *times, 1.5, f", peak {peak:.2f} GB", peak < 1)
+
+
+def accumulation(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    ds = stations.assign_coords(step=pd.to_timedelta(6 * np.arange(1, 21), "h"))
+    totals = ds.forecast.copy(data=ds.forecast.values.cumsum(axis=2)).chunk(CHUNKS)
+    ds = ds.chunk(CHUNKS)
+    times = race(
+        lambda: (
+            xt.pair(totals, ds.obs, accumulated="start").tailcal.evaluate(THRESHOLDS[1:]).compute()
+        ),
+        lambda: xt.pair(ds.forecast, ds.obs).tailcal.evaluate(THRESHOLDS[1:]).compute(),
+    )
+    yield Row("Stations, dask: `evaluate` of totals from the start", "of the amounts", *times, 2)
+
+
+def tables(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    ds = stations.isel(station_id=slice(69), number=slice(11)).round(2)
+    ds = ds.assign_coords(
+        station_id=1000 + np.arange(69),
+        time=pd.date_range("2020", periods=730),
+        step=6 * np.arange(1, 21),
+    )
+    wide = (
+        ds.forecast.assign_coords(number=[f"m{i}" for i in range(11)])
+        .to_dataset("number")
+        .assign(obs=ds.obs)
+    )
+    for name, data in ("wide", wide), ("long", ds.isel(time=slice(66))):
+        data.to_dataframe().to_csv(path := folder / f"{name}.csv")
+        times = race(
+            lambda path=path: xt.pair(path), lambda path=path: pd.read_csv(path), slow=True
+        )
+        yield Row(f"A {name} table of a million rows: `pair`", "`pandas.read_csv`", *times, 2)

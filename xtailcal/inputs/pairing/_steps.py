@@ -1,0 +1,243 @@
+"""The steps of pairing two archives in plain CF: choose, resample, match, check and gather."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xtailcal._errors import InputError, require_choice
+from xtailcal.inputs._declarations import Declarations
+from xtailcal.inputs._findings import Findings
+from xtailcal.inputs.cf._labels import text
+from xtailcal.inputs.cf._roles import DISTRIBUTIONS, ROLE, TIMES, dims_with, require_name, role
+from xtailcal.inputs.cf._storage import MISSING, decoded
+from xtailcal.inputs.cf._times import PERIOD, valid_times
+from xtailcal.inputs.cf._units import IDENTITY, conversion, converts, units_attrs, units_of
+from xtailcal.inputs.conventions._masking import with_sound_masks
+from xtailcal.inputs.files._chunks import choose_chunks, on_disk, streamed, with_coords_read
+from xtailcal.inputs.files._opening import checked
+from xtailcal.inputs.pairing._broadcasting import require_explained, without_distribution
+from xtailcal.inputs.pairing._candidates import choose_variables
+from xtailcal.inputs.pairing._evidence import (
+    Sides,
+    doubt_unstated_units,
+    require_agreement,
+    statement,
+)
+from xtailcal.inputs.pairing._gathering import gather_coords, gather_values
+from xtailcal.inputs.pairing._matching import Dropped, Match, match_cases
+from xtailcal.inputs.pairing._rows import match_rows, on_a_cube
+from xtailcal.inputs.resampling._accumulation import must_be_summed, over_one_period
+from xtailcal.inputs.resampling._interpolation import interpolated
+from xtailcal.inputs.tables._layout import EXTRA, keys_of
+
+
+class Method(NamedTuple):
+    """The arguments of `pair` that say how the two sides meet."""
+
+    time_is: str | None = None
+    interpolate: str | None = None
+    accumulated: str | None = None
+    period: object = None
+
+    @property
+    def sums(self) -> bool:
+        return self.accumulated is not None or self.period is not None
+
+
+class Paired(NamedTuple):
+    dataset: xr.Dataset
+    match: Match
+    observed: xr.Dataset  # no variables, but the observations' own coordinates for each case
+
+
+def pair_archives(
+    forecasts: xr.Dataset,
+    observations: xr.Dataset,
+    *,
+    names: tuple[str | None, str | None],
+    keep: list[str],
+    method: Method,
+    declared: Declarations,
+    findings: Findings,
+) -> Paired:
+    """`pair` for two archives in plain CF. It leaves the warnings to its caller."""
+    if method.time_is is not None:
+        require_choice("time_is", method.time_is, ("start", "valid"))
+    kept = [require_name(name, forecasts.variables, "forecast variable") for name in keep]
+    main, observed = choose_variables(forecasts, observations, names, bool(kept))
+    arrays = {
+        name: _usable(forecasts[name], findings) for name in kept if name in forecasts.data_vars
+    }
+    if "obs" in arrays or ("forecast" in arrays and main not in (None, "forecast")):
+        raise InputError(
+            "A kept variable is called 'obs' or 'forecast', as the pair is: rename it."
+        )
+    described = [
+        name
+        for name, x in observations.items()
+        if EXTRA in x.attrs and name not in (observed, *forecasts.variables)
+    ]
+    observations = observations.set_coords(described)
+    obs = declared.on_variable(_usable(observations[observed], findings), "obs")
+    if main is not None:
+        arrays["forecast"] = declared.on_variable(_usable(forecasts[main], findings), "forecast")
+        arrays["forecast"], obs = _with_shared_units(arrays["forecast"], obs, findings)
+        arrays.pop(main if main != "forecast" else None, None)
+    both, obs, outside = _resampled(xr.Dataset(arrays), with_coords_read(obs), method, findings)
+    if main in kept:  # which a definition then uses under its own name
+        both[main] = both["forecast"]
+    # A table's other columns come along, for strata and weights.
+    extras = [
+        name
+        for name, x in forecasts.items()
+        if EXTRA in x.attrs and name not in (*both.variables, "obs", "forecast", observed)
+    ]
+    both = both.assign(
+        {
+            name: forecasts[name].variable
+            for name in extras
+            if forecasts[name].sizes.items() <= both.sizes.items()
+        }
+    )
+    if on_disk(obs) and any(array.chunks is not None for array in both.values()):
+        obs = obs.chunk(choose_chunks(obs))  # or they might be read, and travel inside the graph
+
+    dataset, match, said = _matched(both, obs, method.time_is, findings)
+    match.dropped[:0] = outside
+    if main is not None:
+        dataset["forecast"] = _in_units(dataset["forecast"], units_of(obs.attrs)).variable
+    for name, array in dataset.items():
+        if MISSING in array.attrs:
+            dataset[name] = decoded(streamed(array), IDENTITY, None).variable
+
+    dataset.attrs = {"obs_variable": str(observed)} | findings.attrs
+    dataset.attrs |= {} if main is None else {"forecast_variable": str(main)}
+    if match.dropped:
+        dataset.attrs["dropped"] = " ".join(entry.message for entry in match.dropped)
+    dataset.attrs |= {key: forecasts.attrs[key] for key in ["title"] if key in forecasts.attrs}
+    return Paired(dataset, match, said)
+
+
+def _usable(array: xr.DataArray, findings: Findings) -> xr.DataArray:
+    return with_sound_masks(checked(array), findings)
+
+
+def _resampled(
+    forecast: xr.Dataset, obs: xr.DataArray, method: Method, findings: Findings
+) -> tuple[xr.Dataset, xr.DataArray, list[Dropped]]:
+    forecast, outside = with_coords_read(forecast), list[Dropped]()
+    sums = method.sums or ("forecast" in forecast and must_be_summed(forecast["forecast"], obs))
+    if keys_of(forecast) and (method.interpolate or sums):
+        raise InputError(
+            "The forecasts are a sparse table, which is neither interpolated nor summed: "
+            "keep the stations and starts that have most of their rows."
+        )
+    if keys_of(obs) and not keys_of(forecast):
+        margin = np.timedelta64(366, "D") if sums else None
+        obs = on_a_cube(obs, valid_times(forecast, method.time_is), margin)
+    if method.interpolate is not None:
+        forecast, obs, outside = interpolated(forecast, obs, method.interpolate, findings)
+    if sums:
+        others = {name: x.variable for name, x in forecast.items() if name != "forecast"}
+        timed = [name for name in others if dims_with(forecast[name], "lead")]
+        if "forecast" not in forecast or timed:
+            raise InputError("Only one ensemble is summed or differenced: pair it on its own.")
+        amounts, obs = over_one_period(
+            forecast["forecast"], obs, method.accumulated, method.period, method.time_is, findings
+        )
+        forecast = amounts.to_dataset().assign(others)
+    return forecast, obs, outside
+
+
+def _matched(
+    forecast: xr.Dataset, obs: xr.DataArray, time_is: str | None, findings: Findings
+) -> Paired:
+    forecast = with_coords_read(forecast)
+    spare = [
+        dim for dim, size in forecast.sizes.items() if size == 1 and role(forecast, dim) is None
+    ]
+    if keys_of(forecast):
+        match = match_rows(forecast, obs, time_is)
+    else:
+        match = match_cases(forecast.squeeze(spare), obs, time_is, findings)
+    forecast = match.forecast
+    unmatched = without_distribution(
+        forecast, [d for d in forecast.dims if d not in match.evidence]
+    )
+    require_explained(
+        forecast, unmatched, findings, "give them that dimension, and dates that xarray can decode"
+    )
+
+    coords = gather_coords(obs, match)
+    described = forecast["forecast"] if "forecast" in forecast else None
+    sides = Sides(
+        forecast=statement(forecast.coords.variables, described),
+        obs=statement(coords, obs),
+        findings=findings,
+        by_valid_time=match.valid is not None,
+        present=match.present,
+    )
+    require_agreement(sides)
+
+    # The observations add what they know of the places, but not their own idea of the cases.
+    timed = () if match.valid is None else match.valid.dims
+    extra = {
+        name: xr.Variable(coord.dims, coord.data, obs[name].attrs)
+        for name, coord in coords.items()
+        if name not in (*forecast.variables, *forecast.dims, *PERIOD)
+        and (name not in obs.dims or not coord.ndim)
+        and coord.attrs.get(ROLE) not in (*TIMES, "lead", *DISTRIBUTIONS)
+        and not set(coord.dims) & set(timed)
+    }
+    dataset = forecast.assign(obs=gather_values(obs, match)).assign_coords(extra)
+    return Paired(_with_text_decoded(dataset), match, sides.obs)
+
+
+def _with_text_decoded(dataset: xr.Dataset) -> xr.Dataset:
+    for name, coord in list(dataset.coords.items()):
+        if coord.dtype.kind == "S":
+            labels = xr.Variable("label", [text(label) for label in coord.values.ravel()])
+            decoded_labels = labels.values.reshape(coord.shape)
+            dataset = dataset.assign_coords({name: (coord.dims, decoded_labels, coord.attrs)})
+    return dataset
+
+
+def _with_shared_units(
+    forecast: xr.DataArray, obs: xr.DataArray, findings: Findings
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Both with units if either has them, so that the assumption is made here and only here."""
+    # Probabilities have the variable's units on their thresholds.
+    axis = next(iter(dims_with(forecast, "threshold")), None)
+    ours, theirs = (
+        units_of((forecast if axis is None else forecast[axis]).attrs),
+        units_of(obs.attrs),
+    )
+    if ours and not theirs:
+        doubt_unstated_units("obs", ours, findings)
+        obs = obs.assign_attrs(units_attrs(ours))
+    elif theirs and not ours:
+        doubt_unstated_units("forecast" if axis is None else axis, theirs, findings)
+        if axis is None:
+            forecast = forecast.assign_attrs(units_attrs(theirs))
+        elif axis in forecast.coords:
+            forecast = forecast.assign_coords(
+                {axis: forecast[axis].assign_attrs(units_attrs(theirs))}
+            )
+    return forecast, obs
+
+
+def _in_units(forecast: xr.DataArray, units: str | None) -> xr.DataArray:
+    if dims_with(forecast, "threshold"):
+        return forecast  # probabilities: their thresholds are converted when they are used
+    own = units_of(forecast.attrs)
+    if not converts(own, units) and all(
+        converts(x, "mm") or converts(x, "mm/s") for x in (own, units)
+    ):
+        raise InputError(
+            f"Cannot convert the forecasts from units '{own}' to '{units}', "
+            "as one is a rate and its "
+            'period is not stated: give it, as in period="24h".'
+        )
+    convert = conversion(own, units, "the forecasts")
+    return forecast if convert == IDENTITY else decoded(streamed(forecast), convert, units)

@@ -1,0 +1,1 @@
+"""Bringing forecasts to the observations' places, and both sides to one period."""

@@ -1,0 +1,1 @@
+"""Tables: from text, Parquet or a DataFrame to a Dataset."""

@@ -1,0 +1,161 @@
+"""What a column holds, by the words of its name."""
+
+import fnmatch
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xtailcal._errors import InputError, listing
+from xtailcal._types import Array
+from xtailcal.inputs.cf._roles import MONTHS, SECONDS, TIMES, find_name
+
+_UNITS = re.compile(
+    r"(.+?)(?:\s+in\s+(.+)|\s*\((.+)\)|\s*\[(.+)\]|_(mm|degC|degF|hPa|h|hours|days))"
+)
+_OF_TIME = {"date", "time", "datetime", "timestamp", "dttm", "unixtime", "utc", "at", "day", "dt"}
+# Words that say what a column is, and the others that may stand beside them.
+_WORDS = {
+    "start": (
+        "issue issued issuance init initial initialisation initialization start reference ref "
+        "reftime base basetime origin fcdate inittime issuetime",
+        {*_OF_TIME, "forecast", "fcst"},
+    ),
+    "valid": ("valid validity validdate validtime verification verifying target", _OF_TIME),
+    "lead": (
+        "lead leadtime step horizon fhour fxx offset",
+        {"time", "forecast", "fcst", "hour", "hours", "day", "days"},
+    ),
+    "time": ("date time datetime timestamp dttm unixtime datum", {*_OF_TIME, "obs", "observation"}),
+    "latitude": ("lat latitude", {"station", "site", "deg"}),
+    "longitude": ("lon long longitude lng", {"station", "site", "deg"}),
+    "station": (
+        "station stations site location gauge gage sid stid stn wmo id",
+        {"name", "code", "number", "no", "index"},
+    ),
+    "member": ("member members mbr ens ensemble realization realisation number", {"id", "no"}),
+    "quantile": ("quantile percentile", {"level"}),
+    "threshold": ("threshold", set()),
+    "level": ("level plev", {"pressure"}),
+}
+_PHRASES = {
+    "forecast hour": "lead",
+    "fcst hour": "lead",
+    "forecast period": "lead",
+    "forecast date": "start",
+    "fcst dttm": "start",
+    "run time": "start",
+    "run date": "start",
+    "model run": "start",
+}
+_OBSERVED = {"obs", "observed", "observation", "observations", "truth", "measured", "actual"}
+_NUMBERED = re.compile(r"(.*?)(\d+(?:\.\d+)?)(\D*)")
+
+
+class Column(NamedTuple):
+    name: str  # without its units
+    units: str | None
+    kind: str | None  # a role, or "obs"
+
+    @classmethod
+    def named(cls, heading: object) -> "Column":
+        name, units = " ".join(str(heading).split()), None
+        if found := _UNITS.fullmatch(name):
+            units = next(filter(None, found.groups()[1:])).strip()
+            name = name if name.endswith(f"_{units}") else found[1]
+        stem = name.removesuffix(f"_{units}")
+        words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem).casefold())
+        kind = _kind(words)
+        if kind == "lead" and units is None:
+            units = next((x for x in words if x.removesuffix("s") in (*SECONDS, *MONTHS)), None)
+        return cls(name, units, kind)
+
+    @property
+    def is_label(self) -> bool:
+        """Whether it is read as text, which keeps leading zeros."""
+        return self.kind in ("station", *TIMES)
+
+
+def _kind(words: list[str]) -> str | None:
+    for kind, (telling, beside) in _WORDS.items():
+        own = set(telling.split())
+        if (
+            own & set(words)
+            and set(words) <= own | beside
+            and not (kind == "station" and "member" in words)
+        ):
+            return kind
+    is_observed = _OBSERVED & set(words) and not {"flag", "count", "qc", "quality", "n"} & set(
+        words
+    )
+    return _PHRASES.get(" ".join(words), "obs" if is_observed else None)
+
+
+class Run(NamedTuple):
+    """Columns that together hold one forecast."""
+
+    name: str
+    role: str  # of the dimension along them
+    columns: list[str]
+    labels: Array
+
+
+def runs_among(names: Sequence[str], members: Collection[str], is_verif: bool) -> list[Run]:
+    """The numbered runs with one stem. `members` adds to the one ensemble, or replaces it."""
+    stems: dict[tuple[str, str], dict[str, float]] = {}
+    for name in names:
+        if found := _NUMBERED.fullmatch(name):
+            prefix, number = found[1].casefold(), float(found[2])
+            if is_verif and prefix == "p-":
+                prefix, number = "p", -number
+            stems.setdefault((prefix, found[3].casefold()), {})[name] = number
+    runs = [run for stem, own in stems.items() if (run := _as_run(*stem, own, is_verif))]
+    if not members:
+        return runs
+
+    named = list(dict.fromkeys(name for pattern in members for name in _matching(pattern, names)))
+    ensembles = [run for run in runs if run.role == "member"]
+    if len(ensembles) == 1 and not set(named) & set(ensembles[0].columns):
+        named += ensembles[0].columns
+    others = [run for run in runs if run.role != "member" and not set(run.columns) & set(named)]
+    return [Run("forecast", "member", named, np.arange(len(named))), *others]
+
+
+def _matching(pattern: str, names: Sequence[str]) -> list[str]:
+    if (name := find_name(Column.named(pattern).name, names)) is not None:
+        return [str(name)]
+    if found := [
+        name for name in names if fnmatch.fnmatchcase(name.casefold(), pattern.casefold())
+    ]:
+        return found
+    raise InputError(
+        f"There is no column '{pattern}' to be a member: choose from {listing(names)}."
+    )
+
+
+def _as_run(prefix: str, suffix: str, own: dict[str, float], is_verif: bool) -> Run | None:
+    columns = sorted(own, key=own.__getitem__)
+    numbers, stem = np.array([own[name] for name in columns]), (prefix + suffix).strip(" ._-")
+    if is_verif and stem in ("p", "q", "e"):
+        name, role = {
+            "p": ("cdf", "threshold"),
+            "q": ("x", "quantile"),
+            "e": ("ensemble", "member"),
+        }[stem]
+        return Run(name, role, columns, numbers)
+    if len(set(numbers)) < max(2, len(numbers)):
+        return None
+    is_counted = not np.any(numbers % 1) and np.mean(np.diff(numbers) == 1) >= 0.75
+    says_level = re.fullmatch(r"(quant(ile)?|perc(entile)?|pctl?)\W*(th)?|%", stem)
+    may_be_level = re.fullmatch(r"[pq]\W*(th|%)?", stem) and (
+        not is_counted or (stem == "q" and len(numbers) == 99)
+    )
+    if (says_level or may_be_level) and numbers.max() <= 100:
+        return Run(stem.strip("%") or "percentiles", "quantile", columns, numbers)
+    is_member = Column.named(stem).kind == "member" and not np.any(numbers % 1)
+    return (
+        Run(stem or "members", "member", columns, numbers.astype(int))
+        if is_counted or is_member
+        else None
+    )

@@ -1,0 +1,143 @@
+"""From a table's columns to variables: on a cube if its cases fill one, and else along its rows."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xtailcal._errors import InputError, listing
+from xtailcal._types import Array
+from xtailcal.inputs.cf._roles import ROLE
+from xtailcal.inputs.tables._keys import ROWS
+
+# Marks the coordinates that tell the cases apart, in a table that lies along its rows.
+KEY = "xtailcal_key"
+# Marks a column that is neither forecast nor observation, and is kept for strata and weights.
+EXTRA = "xtailcal_extra"
+# A cube may have so many cells for each row, or so many in all.
+_SWELLING, _SMALL, _LARGEST = 3, 1000, 300_000_000
+
+
+class Axis(NamedTuple):
+    codes: Array  # for each row
+    labels: Array
+
+
+def axis_of(values: Any) -> Axis:
+    codes, labels = pd.factorize(values, sort=True)
+    labels = np.asarray(labels)
+    return Axis(codes, labels.astype(str) if labels.dtype == object else labels)
+
+
+def case_numbers(axes: list[Axis], n_rows: int) -> Array:
+    """Equal for the rows of one case, and counted from zero in the order of the table."""
+    numbers = np.zeros(n_rows, np.int64)
+    for codes, labels in axes:
+        numbers = numbers * (len(labels) + 1) + codes + 1
+        if numbers.max(initial=0) > 2**40:
+            numbers = pd.factorize(numbers)[0]
+    return pd.factorize(numbers)[0]
+
+
+def first_rows(groups: Array, size: int) -> Array:
+    """A row of each of the groups 0, 1, ..."""
+    rows = np.zeros(size, np.int64)
+    rows[groups[::-1]] = np.arange(len(groups))[::-1]
+    return rows
+
+
+def is_constant(values: Array, groups: Array, rows: Array) -> bool:
+    """Whether all rows of each group agree. A few rows first, as most columns soon differ."""
+    for part in slice(2000), slice(None):
+        own, first = values[part], values[rows[groups[part]]]
+        if not np.all((own == first) | (pd.isna(own) & pd.isna(first))):
+            return False
+    return True
+
+
+def scattered(values: Array, positions: Array, size: int) -> Array:
+    """`values` at `positions` along their first axis, and missing elsewhere."""
+    if values.dtype.kind in "iub" and len(values) < size:
+        values = values.astype(float)
+    result = np.empty((size, *values.shape[1:]), values.dtype)
+    if len(values) < size:
+        result[:] = {"f": np.nan, "M": "NaT", "m": "NaT"}.get(values.dtype.kind)
+    result[positions] = values
+    return result
+
+
+def fills_cube(axes: Mapping[str, Axis], n_cases: int) -> bool:
+    return math.prod(len(axis.labels) for axis in axes.values()) <= max(_SWELLING * n_cases, _SMALL)
+
+
+def as_cube(rows: xr.Dataset, axes: Mapping[str, Axis] | None = None) -> xr.Dataset:
+    """With a dimension for each key. A column that follows one key lies along that alone."""
+    axes = axes or {name: axis_of(rows[name].values) for name in keys_of(rows)}
+    attrs = {name: rows[name].attrs for name in axes}
+    positions = [name for name in axes if attrs[name][ROLE] in ("latitude", "longitude")]
+    if len(positions) == 2:
+        places = axis_of(case_numbers([axes[name] for name in positions], rows.sizes[ROWS]))
+        if len(places.labels) < 0.9 * math.prod(len(axes[name].labels) for name in positions):
+            axes = {name: axis for name, axis in axes.items() if name not in positions} | {
+                "station": places
+            }
+    shape = [len(axis.labels) for axis in axes.values()]
+    if math.prod(shape) > _LARGEST:
+        raise InputError(
+            f"The table's {listing(axes)} span {math.prod(shape)} cases, over the limit of "
+            f"{_LARGEST}: keep fewer of its rows."
+        )
+    flat = np.ravel_multi_index([axis.codes for axis in axes.values()], shape)
+    firsts = {name: first_rows(axis.codes, len(axis.labels)) for name, axis in axes.items()}
+
+    def laid_out(name: Any, variable: xr.Variable) -> xr.Variable:
+        variable = variable.copy(deep=False)
+        variable.attrs.pop(KEY, None)
+        if name in axes:
+            return xr.Variable(name, axes[name].labels, variable.attrs)
+        if ROWS not in variable.dims:
+            return variable
+        if name in rows.coords or EXTRA in variable.attrs:
+            for dim, axis in reversed(list(axes.items())):
+                fits = variable.attrs.get(ROLE) != "valid" and (
+                    len(axis.labels) > 1 or attrs.get(dim, {}).get(ROLE, "station") == "station"
+                )
+                if fits and is_constant(variable.values, axis.codes, firsts[dim]):
+                    return xr.Variable(dim, variable.values[firsts[dim]], variable.attrs)
+        values = scattered(variable.values, flat, math.prod(shape))
+        dims = *axes, *variable.dims[1:]
+        return xr.Variable(
+            dims, values.reshape(*shape, *values.shape[1:]), variable.attrs, variable.encoding
+        )
+
+    variables = {name: laid_out(name, variable) for name, variable in rows.variables.items()}
+    cube = xr.Dataset(variables, attrs=rows.attrs)
+    return _with_whole_coords(cube.set_coords(list(rows.coords)))
+
+
+def _with_whole_coords(cube: xr.Dataset) -> xr.Dataset:
+    """Valid times also where the table has no row."""
+    by_role = {coord.attrs.get(ROLE): name for name, coord in cube.coords.items()}
+    if "valid" in by_role and by_role["valid"] not in cube.dims:
+        valid, start = cube[by_role["valid"]], cube[by_role.get("start", by_role.get("time"))]
+        lead = cube[by_role["lead"]] if "lead" in by_role else None
+        if lead is not None and lead.dtype.kind == "m":
+            dates = start.variable + lead.variable
+        else:
+            dates = valid.max(
+                [dim for dim in valid.dims if dim not in (start.name, by_role.get("lead"))]
+            ).variable
+        cube = cube.assign_coords({valid.name: (dates.dims, dates.values, valid.attrs)})
+    return cube
+
+
+def keys_of(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """For a table that lies along its rows."""
+    return [
+        str(name)
+        for name, coord in data.coords.items()
+        if KEY in coord.attrs and coord.dims == (ROWS,)
+    ]
