@@ -81,6 +81,25 @@ def assess(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
         yield Row(f"Stations, dask: `assess`{name}", MEAN, *times, 3)
 
 
+def compare(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    import scores.probability
+
+    ds = stations.assign(other=1.1 * stations.forecast).chunk(CHUNKS)
+    models, finite = {"a": "forecast", "b": "other"}, THRESHOLDS[1:]
+
+    def ours() -> None:
+        ds.tailcal.compare(finite, forecast=models).compute()
+
+    times = race(ours, lambda: ds[["forecast", "other"]].mean().compute())
+    yield Row("Stations, dask: `compare` of two ensembles", "their two means", *times, 3)
+    peer = scores.probability.tail_tw_crps_for_ensemble
+    # One threshold of one model, as six take minutes.
+    one, theirs = race(
+        ours, lambda: peer(ds.forecast, ds.obs, "number", finite[0]).compute(), slow=True
+    )
+    yield Row("The same", "six times `tail_tw_crps_for_ensemble`", one, 6 * theirs, 1 / 10)
+
+
 def gev(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     mean = stations.forecast.mean("number")
     ds = xr.Dataset({"obs": stations.obs, "mu": 0.8 * mean - 0.5, "sigma": 0.5 + 0.4 * mean})

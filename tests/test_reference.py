@@ -152,3 +152,27 @@ def test_each_seasonal_forecast_meets_its_own_month(reference):
     assert ds.obs.isel(latitude=0, longitude=0).transpose("time", ...).values.tolist() == 4 * [
         [1, 2, 3]
     ] + 4 * [[2, 3, 4]]
+
+
+def test_frankfurts_scores(reference):
+    ds = xr.load_dataset(reference / "frankfurt.nc")
+    models = {"plain": "forecast", "fair": xt.Ensemble("forecast", method="rank")}
+    result = ds.tailcal.compare([5.5, 10.5], forecast=models)
+    assert_allclose(
+        result.twcrps,
+        [[0.3747612414, 0.1830926163], [0.3702799984, 0.1811120591]],
+        rtol=0,
+        atol=1e-9,
+    )
+    assert_allclose(
+        result.brier,
+        [[0.0537928193, 0.0251311223], [0.0530733410, 0.0248191818]],
+        rtol=0,
+        atol=1e-9,
+    )
+
+
+def test_the_kalman_filter_beats_the_raw_forecast(reference):
+    paths = (reference / f"as_published/{name}.txt" for name in ("raw", "kf"))
+    said = run("compare", *paths, "-t", 0, "--tail", "lower").stdout
+    assert all(text in said for text in ("0.1194561", "0.0466187", "better than raw"))

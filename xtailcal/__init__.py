@@ -15,7 +15,9 @@ from xtailcal.forecasts._probabilities import Probabilities
 from xtailcal.forecasts._quantiles import Quantiles
 from xtailcal.inputs.pairing._pair import pair
 from xtailcal.postprocess._emos import apply_emos, fit_emos
+from xtailcal.postprocess._model import apply_model
 from xtailcal.postprocess._moments import smooth
+from xtailcal.postprocess._tail import apply_tail
 
 __all__ = [
     "Custom",
@@ -29,6 +31,8 @@ __all__ = [
     "TailcalAccessor",
     "__version__",
     "apply_emos",
+    "apply_model",
+    "apply_tail",
     "fit_emos",
     "pair",
     "simulate",

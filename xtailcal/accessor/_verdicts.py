@@ -5,7 +5,7 @@ from collections.abc import Collection
 import xarray as xr
 
 from xtailcal._types import Block, By, Dims, Grid, Resolution, Tail, Threshold, Variable
-from xtailcal.accessor._base import OfDataset
+from xtailcal.accessor._base import OfDataset, records_call
 from xtailcal.accessor._docstrings import CHOSEN, documented
 from xtailcal.arguments._cases import Arguments
 from xtailcal.forecasts._resolve import Forecasts
@@ -13,6 +13,7 @@ from xtailcal.forecasts._resolve import Forecasts
 
 class Verdicts(OfDataset):
     @documented(**CHOSEN)
+    @records_call
     def assess(
         self,
         threshold: Threshold | None = None,
@@ -57,6 +58,7 @@ class Verdicts(OfDataset):
         return self._module("assess").assess(cases, threshold, quantile, **options)
 
     @documented()
+    @records_call
     def evaluate(
         self,
         threshold: Threshold,

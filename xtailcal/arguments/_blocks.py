@@ -146,7 +146,7 @@ def choose_blocks(
     if not years and n_starts // length < 10 <= n_starts / max(least, 1):
         length = int(n_starts // 10)
     length = int(min(length, ranks.max() + 1))
-    reasons = [f"the pooled leads span {span:.3g} starts"] if span else []
+    reasons = [f"the pooled leads span {span:.3g} start{'s' * (span != 1)}"] if span else []
     reasons += [f"the observed weather lasts about {1 + lag:.2g} starts"] if lag else []
     why = " and ".join(reasons) or "cases of one time share their weather"
     leakage = min((lag + span / 3) / length, 0.5)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._private import in_memory
-from xtailcal._types import Block, By, Dims, Resolution, Threshold, Variable
+from xtailcal._types import Array, Block, By, Dims, Resolution, Threshold, Variable
 from xtailcal.arguments._blocks import Blocks, choose_blocks, is_auto, resolve_blocks
 from xtailcal.arguments._resolution import Rounded, choose_resolution, resolve_resolution
 from xtailcal.arguments._strata import Stratum, resolve_strata
@@ -80,6 +80,9 @@ class Cases:
     strata: list[Stratum] = field(default_factory=list)
     blocks: Blocks = field(default_factory=dict)
     blocks_chosen: bool = False
+    # For each dimension, what its entries add to the number that seeds a case's draws. Without
+    # them, that number is the case's position.
+    numbers: dict[Hashable, Array] = field(default_factory=dict)
     rounding: Rounded | None = None
     # Sentences: what was left open and how it was settled; and what no choice could allow for.
     choices: list[str] = field(default_factory=list)
@@ -112,6 +115,37 @@ class Cases:
                     f"have {self.sizes[dim]}: give both a coordinate to match them by."
                 )
         return replace(input, array=array)
+
+    def along(self, dim: Hashable, rows: Array) -> "Cases":
+        """Those at some `rows` of a dimension, of cases without blocks."""
+
+        def cut(array: xr.DataArray) -> xr.DataArray:
+            return Field(array, Storage()).along(dim, rows).array
+
+        return replace(
+            self,
+            obs=self.obs.along(dim, rows),
+            models=[
+                replace(x, fields={k: f.along(dim, rows) for k, f in x.fields.items()})
+                for x in self.models
+            ],
+            sizes=self.sizes | {dim: len(rows)},
+            coords={name: cut(coord) for name, coord in self.coords.items()},
+            weights=self.weights and self.weights.along(dim, rows),
+            strata=[replace(stratum, codes=cut(stratum.codes)) for stratum in self.strata],
+        )
+
+    def keep(self, name: Hashable) -> None:
+        """Keep a further dimension, or a sparse table's column."""
+        if name in self.sizes:
+            self.kept = [dim for dim in self.sizes if dim == name or dim in self.kept]
+        else:
+            self.strata = [*self.strata, *resolve_strata(self.coords[name], self.source, set())]
+
+    def allow_for(self, rounding: Rounded, is_stated: bool = False) -> None:
+        step, origin = self.aligned(rounding.step), self.aligned(rounding.origin)
+        self.models = [rounded(model, step, origin, is_stated) for model in self.models]
+        self.rounding = rounding
 
     def thresholds(self, threshold: Threshold, name: str = "threshold") -> Thresholds:
         resolved = resolve_thresholds(threshold, self.source, self.sizes, name)
@@ -279,7 +313,7 @@ def _add_blocks(cases: Cases, block: Block) -> None:
 
 
 def _add_rounding(cases: Cases, resolution: Resolution) -> None:
-    if isinstance(resolution, str) and resolution == "auto":
+    if is_chosen := isinstance(resolution, str) and resolution == "auto":
         history = cases.timeline.history if cases.timeline else []
         cases.rounding, why, limit = choose_resolution(cases.obs, cases.source.units, history)
         cases.choices.append(why)
@@ -287,5 +321,4 @@ def _add_rounding(cases: Cases, resolution: Resolution) -> None:
     else:
         cases.rounding = resolve_resolution(resolution, cases.source)
     if cases.rounding is not None:
-        step, origin = cases.aligned(cases.rounding.step), cases.aligned(cases.rounding.origin)
-        cases.models = [rounded(model, step, origin) for model in cases.models]
+        cases.allow_for(cases.rounding, is_stated=not is_chosen)

@@ -39,16 +39,14 @@ def resolve_resolution(resolution: Resolution, source: Source) -> Rounded | None
     number, read_in = split_quantity(resolution, "the resolution")
     if not 0 <= number < np.inf:
         raise InputError(f"The resolution must be finite and zero or more, not '{resolution}'.")
-    return (
-        _everywhere(Lattice.of(number, read_in or source.units, source.units)) if number else None
-    )
+    return everywhere(Lattice.of(number, read_in or source.units, source.units)) if number else None
 
 
 def _field(values: object, dims: Sequence[Hashable] = ()) -> Field:
     return Field(xr.DataArray(np.asarray(values, float), dims=dims, name="resolution"), Storage())
 
 
-def _everywhere(lattice: Lattice) -> Rounded:
+def everywhere(lattice: Lattice) -> Rounded:
     return Rounded(_field(lattice.step), _field(lattice.origin), lattice.text)
 
 
@@ -61,7 +59,7 @@ def choose_resolution(
         return None, "No resolution, as the observations are not rounded.", ""
     if found.partly is None and found.lattice is not None:
         text = f"A resolution of {found.lattice.text}, as the observations are multiples of it."
-        return _everywhere(found.lattice), text, ""
+        return everywhere(found.lattice), text, ""
 
     places = [dim for dim in obs.array.dims if dim not in history]
     shape = [obs.array.sizes[dim] for dim in places]

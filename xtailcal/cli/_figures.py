@@ -1,14 +1,11 @@
 """Choosing and saving the figure of a result."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal.inputs.cf._roles import dims_with
-from xtailcal.results._format import require_result, threshold_dims
 
 KINDS = (
     "panels",
@@ -20,6 +17,11 @@ KINDS = (
     "sup_distance",
     "lead",
     "map",
+    "overlay",
+    "comparison",
+    "scorecard",
+    "reliability",
+    "evidence",
 )
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 
@@ -32,32 +34,14 @@ def image_format(path: Path) -> str:
     return suffix
 
 
-def fitting_kind(result: xr.Dataset) -> str:
-    """The three panels or, where the kept dimensions are too long for them, what does fit."""
-    from xtailcal.plotting._canvas import MOST_PANELS, MOST_ROWS
-    from xtailcal.plotting._map import place_coords, place_dims
+def default_kind(result: xr.Dataset) -> str:
+    from xtailcal.plotting._choosing import fitting_kind
 
-    require_result(result, "n_cases")
-    sizes, own = result["n_cases"].sizes, threshold_dims(result)
-    options = [("panels", own, MOST_ROWS)]
-    options += [("map", place_dims(result), MOST_PANELS)] if place_coords(result) else []
-    options += [("lead", [*own, dim], MOST_PANELS) for dim in dims_with(result, "lead")[:1]]
-    options += [("combined", own, MOST_PANELS)]
-    for kind, within, most in options:
-        if math.prod(size for dim, size in sizes.items() if dim not in within) <= most:
-            return kind
-    raise InputError(
-        f"The result is too large for one figure ({listing(sizes)}): save it with -o, "
-        "and draw a part with 'xtailcal plot --sel'."
-    )
+    return fitting_kind(result)
 
 
 def figure_writer(
     result: xr.Dataset, path: Path, kind: str, **options: str
 ) -> Callable[[Path], None]:
-    plot = result.tailcal.plot
-    figure = plot() if kind == "panels" else getattr(plot, kind)(**options)
-    if title := result.attrs.get("input_title"):
-        figure.suptitle(title, fontsize="medium", wrap=True, parse_math=False, usetex=False)
-
+    figure = getattr(result.tailcal.plot, kind)(**options)
     return lambda temporary: figure.savefig(temporary, format=image_format(path), dpi=150)

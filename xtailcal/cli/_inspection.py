@@ -12,7 +12,7 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal.cli._loading import Loaded
 from xtailcal.cli._options import reads_inputs, take_inputs
-from xtailcal.cli._report import WIDTH, table
+from xtailcal.cli._printing import WIDTH, table
 from xtailcal.cli._running import load_and_note
 from xtailcal.cli._wording import printable
 from xtailcal.inputs.cf._labels import labels_of

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,8 +11,10 @@ import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.cli._comparing import as_observations, beside, name_in_pair, split_comparison
-from xtailcal.cli._expressions import forecast_from, keyed_from, split_label, words_in
+from xtailcal.cli._expressions import forecast_from, split_label, words_in
+from xtailcal.cli._inputs import Inputs
+from xtailcal.cli._models import saved_model
+from xtailcal.cli._other_files import as_observations, beside, name_in_pair, split_comparison
 from xtailcal.cli._selection import select, split_selection
 from xtailcal.forecasts._ensemble import ECDF
 from xtailcal.forecasts._resolve import as_forecast
@@ -31,67 +34,10 @@ from xtailcal.inputs.files._chunks import chunked
 from xtailcal.inputs.files._opening import expand, open_file
 from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, the_one
 from xtailcal.inputs.pairing._places import positions_of
-from xtailcal.inputs.pairing._steps import Method, Paired, pair_archives
+from xtailcal.inputs.pairing._steps import Paired, pair_archives
 
 if TYPE_CHECKING:
     from xtailcal.arguments._cases import Cases
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The options that say what is read."""
-
-    forecast_path: str
-    obs_path: str | None
-    variable: str | None
-    obs: str | None
-    forecast: Sequence[str]
-    compare: Sequence[str]
-    member_dim: str | None
-    method: str | None
-    time_is: str | None
-    sel: Sequence[str]
-    units: Sequence[str]
-    missing: Sequence[str]
-    role: Sequence[str]
-    group: Sequence[str]
-    accept: Sequence[str]
-    interpolate: str | None
-    accumulated: str | None
-    period: str | None
-    members: Sequence[str]
-    date_format: str | None
-
-    @property
-    def declarations(self) -> Declarations:
-        units, roles, groups = (
-            {name: values[-1] for name, values in keyed_from(texts).items()}
-            for texts in (self.units, self.role, self.group)
-        )
-        if None in roles:
-            raise InputError(
-                f"Cannot read --role '{roles[None]}': write NAME=ROLE, as in run=member."
-            )
-        codes = {
-            name: [code for value in values for code in value.split(",")]
-            for name, values in keyed_from(self.missing).items()
-        }
-        words = [word for text in self.forecast for word in words_in(split_label(text)[1])]
-        return Declarations.of(
-            units=units,
-            missing=codes,
-            roles=roles,
-            group=groups,
-            accept=self.accept,
-            members=[name for text in self.members for name in text.split(",")],
-            date_format=self.date_format,
-            variables=[self.variable, self.obs, *words],
-        )
-
-    @property
-    def patterns(self) -> list[str]:
-        paths = [self.forecast_path, self.obs_path, *(x.partition("=")[2] for x in self.compare)]
-        return [path for path in paths if path]
 
 
 @dataclass
@@ -101,6 +47,7 @@ class Loaded:
     forecast: Any
     paired: Paired | None = None  # unless one file holds both on the same cases
     notes: list[str] = field(default_factory=list)
+    is_defined: bool = False  # whether the first file's forecasts were named by -f
 
     def cases(self) -> "Cases":
         from xtailcal.arguments._cases import Arguments, prepare
@@ -121,8 +68,22 @@ def _opened(pattern: str, side: str, declared: Declarations, findings: Findings)
     return click.get_current_context().with_resource(archive)
 
 
+def holds_forecasts(pattern: str, options: dict[str, Any]) -> bool:
+    """Whether a file has members, quantiles or probabilities, and so is no file of observations."""
+    if saved_model(pattern) is not None:
+        return True
+    declared = Inputs(**{x.name: options[x.name] for x in fields(Inputs)}).declarations
+    dataset = _opened(pattern, "forecast", declared, Findings())
+    return any(
+        dataset.sizes[dim] > 1 or role(dataset, dim) == "threshold"
+        for name in forecast_candidates(dataset)
+        for dim in dims_with(dataset[name], *DISTRIBUTIONS)
+    )
+
+
 def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
     """`also` names further variables that are needed: those of strata and weights."""
+    inputs, saved, is_alone = _without_saved_models(inputs)
     declared = inputs.declarations
     findings = Findings(declared.accepted)
     is_one_file = not inputs.obs_path and declared.group("obs") == declared.group("forecast")
@@ -152,7 +113,7 @@ def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
 
     used = _used_variables(own, forecasts)
     main, obs = _variables(inputs, forecasts, used, also, is_one_file)
-    method = Method(inputs.time_is, inputs.interpolate, inputs.accumulated, inputs.period)
+    method = inputs.how_to_pair
     pair = functools.partial(pair_archives, method=method, findings=findings)
     if (
         is_one_file
@@ -198,13 +159,60 @@ def load(inputs: Inputs, also: Sequence[str], for_cluster: bool) -> Loaded:
     for name, wanted in later:
         loaded.dataset, _ = select(loaded.dataset, name, wanted)
     loaded.dataset = chunked(loaded.dataset).assign_attrs(findings.attrs)
+    loaded.is_defined = bool(own)
     loaded.forecast = _models(inputs, own or [(None, loaded.forecast)], elsewhere, loaded.dataset)
+    if saved:
+        loaded.forecast = _with_saved_models(loaded, saved, is_alone)
 
     # What is evaluated is checked once more, by the rule for any Dataset.
     last = loaded.cases().source.findings
     loaded.notes += [*findings.warnings, *last.warnings]
     loaded.dataset.attrs |= last.attrs
     return loaded
+
+
+def _without_saved_models(inputs: Inputs) -> tuple[Inputs, dict[str, xr.Dataset], bool]:
+    """Also the models that -f and --compare name, and whether they replace the ensemble."""
+    saved = {}
+    rest: dict[str, list[str]] = {}
+    for option, texts in ("forecast", inputs.forecast), ("compare", inputs.compare):
+        rest[option] = []
+        for text, (label, path) in zip(texts, map(split_label, texts), strict=True):
+            if (model := saved_model(path)) is None:
+                rest[option].append(text)
+            else:
+                saved[label or Path(path).stem] = model
+    is_alone = bool(inputs.forecast) and not rest["forecast"]
+    return replace(inputs, forecast=rest["forecast"], compare=rest["compare"]), saved, is_alone
+
+
+def _with_saved_models(loaded: Loaded, saved: dict[str, xr.Dataset], is_alone: bool) -> Any:
+    others = loaded.forecast if isinstance(loaded.forecast, dict) else {"raw": loaded.forecast}
+    raw = next((x for x in others.values() if isinstance(x, xt.Ensemble)), None)
+    if raw is None:
+        raise InputError("A saved model needs an ensemble to work on: choose one with -v.")
+    members = Source(loaded.dataset).array(raw.members, "members")
+    made = {
+        name: xt.apply_model(x, members, member_dim=raw.member_dim) for name, x in saved.items()
+    }
+    if twice := made.keys() & others.keys():
+        raise InputError(f"Two forecasts are called '{min(twice)}': name them apart.")
+    loaded.is_defined |= is_alone
+    models = made | dict(list(others.items())[1:]) if is_alone else others | made
+    return models if len(models) > 1 else next(iter(models.values()))
+
+
+def load_forecasts(inputs: Inputs, usual: str | None, findings: Findings) -> xr.DataArray:
+    """The one ensemble of a file, with no observations. `usual` is its name if none is given."""
+    declared = replace(inputs, obs=usual).declarations
+    dataset = _opened(inputs.forecast_path, "forecast", declared, findings)
+    declared.require_known(dataset)
+    for name, wanted in map(split_selection, inputs.sel):
+        dataset, _ = select(dataset, name, wanted)
+    main = inputs.variable or find_name(usual, dataset.data_vars)
+    main = main or the_one(forecast_candidates(dataset), dataset, "forecast", "--variable")
+    array = dataset[require_name(main, dataset.data_vars, "variable")]
+    return declared.on_variable(Source(dataset).array(array, "members"), "forecast")
 
 
 def _used_variables(

@@ -7,7 +7,11 @@ import click
 
 from xtailcal._errors import InputError, PairingWarning
 from xtailcal._version import __version__
+from xtailcal.cli._apply import apply
+from xtailcal.cli._compare import compare
+from xtailcal.cli._fit import fit
 from xtailcal.cli._inspection import inspect
+from xtailcal.cli._monitor import monitor
 from xtailcal.cli._plot import plot
 from xtailcal.cli._process import as_batch_job
 from xtailcal.cli._verdicts import assess, evaluate
@@ -46,5 +50,5 @@ def main() -> None:
     """
 
 
-for command in assess, evaluate, inspect, plot:
+for command in assess, compare, fit, apply, monitor, evaluate, inspect, plot:
     main.add_command(command)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from xtailcal.cli._loading import Inputs
+from xtailcal.cli._inputs import Inputs
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)
@@ -26,31 +26,16 @@ SEL = click.option(
 )
 
 
-reads_inputs = together(
+TAIL = click.option(
+    "--tail",
+    type=click.Choice(["upper", "lower"]),
+    default="upper",
+    help="The lower tail is for frost or drought.",
+)
+reads_forecasts = together(
     click.argument("forecast_path", metavar="FORECAST"),
-    click.argument("obs_path", metavar="[OBS]", required=False),
     click.option("-v", "--variable", metavar="NAME", help="The variable, if there are several."),
-    click.option("--obs", metavar="NAME", help="The observed variable, if named otherwise."),
-    click.option(
-        "-f",
-        "--forecast",
-        multiple=True,
-        metavar="[NAME=]DEFINITION",
-        help="A variable, or a call such as 'gev(loc=mu, scale=sigma, shape=0.2)', "
-        "'quantiles(q)' or 'smooth(tp, logistic)'. Repeat it to compare models.",
-    ),
-    click.option(
-        "--compare",
-        multiple=True,
-        metavar="NAME=FILE",
-        help="Another model's file, which -f NAME=DEFINITION may define. Repeatable.",
-    ),
     click.option("--member-dim", metavar="DIM", help="The members' dimension, if not evident."),
-    click.option(
-        "--method",
-        type=click.Choice(["ecdf", "rank"]),
-        help="For ensembles: ranks, or the paper's PITs, which evaluate takes by default.",
-    ),
     click.option(
         "--members",
         multiple=True,
@@ -74,11 +59,6 @@ reads_inputs = together(
     ),
     click.option(
         "--date-format", metavar="FORMAT", help="How a table writes its dates, such as %d/%m/%Y."
-    ),
-    click.option(
-        "--time-is",
-        type=click.Choice(["start", "valid"]),
-        help="What the forecasts' time is, if in doubt.",
     ),
     click.option(
         "--units",
@@ -112,6 +92,36 @@ reads_inputs = together(
     ),
     SEL,
 )
+reads_inputs = together(
+    reads_forecasts,
+    click.argument("obs_path", metavar="[OBS]", required=False),
+    click.option("--obs", metavar="NAME", help="The observed variable, if named otherwise."),
+    click.option(
+        "-f",
+        "--forecast",
+        multiple=True,
+        metavar="[NAME=]DEFINITION",
+        help="A variable, or a call such as 'gev(loc=mu, scale=sigma, shape=0.2)', "
+        "'quantiles(q)' or 'smooth(tp, logistic)'; "
+        "or a saved model's file. Repeat it to compare models.",
+    ),
+    click.option(
+        "--compare",
+        multiple=True,
+        metavar="NAME=FILE",
+        help="Another model's file, which -f NAME=DEFINITION may define. Repeatable.",
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["ecdf", "rank"]),
+        help="For ensembles: ranks, or the paper's PITs, which evaluate takes by default.",
+    ),
+    click.option(
+        "--time-is",
+        type=click.Choice(["start", "valid"]),
+        help="What the forecasts' time is, if in doubt.",
+    ),
+)
 
 chooses_thresholds = together(
     click.option(
@@ -129,12 +139,7 @@ chooses_thresholds = together(
         metavar="LEVEL",
         help="Each place's own climatological quantile, in place of -t. Repeatable.",
     ),
-    click.option(
-        "--tail",
-        type=click.Choice(["upper", "lower"]),
-        default="upper",
-        help="The lower tail is for frost or drought.",
-    ),
+    TAIL,
 )
 chooses_cases = together(
     chooses_thresholds,
@@ -182,9 +187,13 @@ draws_curves = together(
         "--u", metavar="START:STOP:COUNT", help="The levels of the curves.  [default: 0:1:101]"
     ),
 )
+shows_result = together(
+    click.option("--report", type=PATH, help="Write a report to pass on, as one HTML file."),
+    click.option("--plot", type=PATH, help="Draw the result into this PNG, PDF or SVG file."),
+)
 writes_result = together(
     click.option("-o", "--output", type=PATH, help="Write the result to this netCDF file."),
-    click.option("--plot", type=PATH, help="Draw the result into this PNG, PDF or SVG file."),
+    shows_result,
     click.option(
         "--workers", type=click.IntRange(1), help="Start a local cluster of this many processes."
     ),
@@ -193,4 +202,5 @@ writes_result = together(
 
 
 def take_inputs(options: dict[str, Any]) -> Inputs:
-    return Inputs(**{field.name: options.pop(field.name) for field in dataclasses.fields(Inputs)})
+    names = {field.name for field in dataclasses.fields(Inputs)} & options.keys()
+    return Inputs(**{name: options.pop(name) for name in names})

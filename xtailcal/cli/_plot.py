@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from xtailcal._errors import InputError
-from xtailcal.cli import _figures, _outputs
+from xtailcal.cli import _figures
 from xtailcal.cli._loading import opened_result
 from xtailcal.cli._options import (
     PATH,
@@ -13,12 +13,13 @@ from xtailcal.cli._options import (
 )
 from xtailcal.cli._running import reading
 from xtailcal.cli._selection import select, split_selection
+from xtailcal.results._writing import check_outputs, write_all
 
 
 @click.command()
 @click.argument("result_path", metavar="RESULT")
 @click.option("-o", "--output", type=PATH, required=True, help="The PNG, PDF or SVG file to write.")
-@click.option("--kind", type=click.Choice(_figures.KINDS), help="Default: panels, if they fit.")
+@click.option("--kind", type=click.Choice(_figures.KINDS), help="Default: the one that fits.")
 @click.option(
     "--show", metavar="NAME", help="For lead and map: the variable.  [default: occurrence_ratio]"
 )
@@ -33,15 +34,15 @@ def plot(
       xtailcal plot result.nc -o result.png
       xtailcal plot result.nc -o map.pdf --kind map --show sup_distance --sel step=24h
     """
-    _outputs.check_outputs([output], [result_path])
+    check_outputs([output], [result_path])
     _figures.image_format(output)
     result = opened_result(result_path)
     for selection in sel:
         result, _ = select(result, *split_selection(selection))
-    kind = kind or _figures.fitting_kind(result)
-    if show and kind not in ("lead", "map"):
-        raise InputError("--show applies only to --kind lead and --kind map.")
+    kind = kind or _figures.default_kind(result)
+    if show and kind not in ("lead", "map", "scorecard"):
+        raise InputError("--show applies only to --kind lead, map and scorecard.")
     with reading([result_path]):
         result = result.load()
     options = {"name": show} if show else {}
-    _outputs.write_all({output: _figures.figure_writer(result, output, kind, **options)})
+    write_all({output: _figures.figure_writer(result, output, kind, **options)})

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import shlex
 import sys
 from collections.abc import Callable, Iterator
@@ -13,14 +14,16 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal.arguments._weights import cosine_of
-from xtailcal.cli import _cluster, _expressions, _figures, _outputs
-from xtailcal.cli._loading import Inputs, Loaded, load
+from xtailcal.cli import _cluster, _expressions, _figures
+from xtailcal.cli._inputs import Inputs
+from xtailcal.cli._loading import Loaded, load
 from xtailcal.cli._options import (
     take_inputs,
 )
 from xtailcal.cli._wording import for_command
 from xtailcal.inputs.cf._roles import coord_with
 from xtailcal.results._format import doubts_of
+from xtailcal.results._writing import check_outputs, write_all
 
 
 def load_and_note(inputs: Inputs, also: list[str], for_cluster: bool = False) -> Loaded:
@@ -56,8 +59,10 @@ class Run:
             raise InputError(
                 "Give either --workers, to start a cluster, or --scheduler, to join one."
             )
-        outputs = [options.get(name) for name in ("output", "plot")]
-        _outputs.check_outputs(outputs, self.inputs.patterns)
+        outputs = [
+            options.get(name) for name in ("output", "plot", "report", "model_path", "state")
+        ]
+        check_outputs(outputs, self.inputs.patterns)
         if options.get("plot"):
             _figures.image_format(options["plot"])
         self.strata = _expressions.strata_from(options.get("by", ()))
@@ -99,20 +104,31 @@ class Run:
         with reading(self.inputs.patterns):
             result = make()
             if self.options.get("plot"):
-                _figures.fitting_kind(result)
+                _figures.default_kind(result)
             result = _cluster.compute(result, *self.cluster)
         doubts = doubts_of(result)
         note(doubts.warnings)
         result.attrs |= doubts.resume(result.attrs).attrs
         return result.assign_attrs(history=history(), inputs="\n".join(self.inputs.patterns))
 
-    def deliver(self, result: xr.Dataset, text: str) -> None:
-        writers: dict[Path, Callable[[Path], object]] = {}
-        if output := self.options.get("output"):
-            writers[output] = lambda path: result.to_netcdf(path, engine="netcdf4")
+    def deliver(
+        self, result: xr.Dataset, text: str, files: dict[Path, xr.Dataset] | None = None
+    ) -> None:
+        """Write all outputs, with any further `files`, and only then print."""
+        files = ({self.options["output"]: result} if self.options.get("output") else {}) | (
+            files or {}
+        )
+        writers: dict[Path, Callable[[Path], object]] = {
+            path: functools.partial(dataset.to_netcdf, engine="netcdf4")
+            for path, dataset in files.items()
+        }
         if plot := self.options.get("plot"):
-            writers[plot] = _figures.figure_writer(result, plot, _figures.fitting_kind(result))
-        _outputs.write_all(writers)
+            writers[plot] = _figures.figure_writer(result, plot, _figures.default_kind(result))
+        if report := self.options.get("report"):
+            from xtailcal.reporting._report import report_writer
+
+            writers[report] = report_writer(result, for_command)
+        write_all(writers)
         click.echo(text)
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal.cli._expressions import grid_from
 from xtailcal.cli._options import chooses_cases, draws_curves, reads_inputs, writes_result
-from xtailcal.cli._report import result_text
+from xtailcal.cli._printing import block_advice, result_text
 from xtailcal.cli._running import Run
 
 
@@ -35,7 +35,7 @@ def assess(**options: Any) -> None:
         return run.dataset.tailcal.assess(threshold, quantile=quantile, **curves, **run.arguments())
 
     result = run.computed(make)
-    run.deliver(result, result_text(result, run.dataset))
+    run.deliver(result, result_text(result))
 
 
 @click.command()
@@ -78,7 +78,7 @@ def evaluate(**options: Any) -> None:
         return tailcal.evaluate(threshold, **_curves(run, local), **run.arguments())
 
     result = run.computed(make)
-    run.deliver(result, result_text(result, run.dataset))
+    run.deliver(result, result_text(result, last=block_advice(result, run.dataset)))
 
 
 def _curves(run: Run, local: dict[str, Any] | None) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class Inputs:
         return Layout(
             axes=tuple(axis for axis, dim in enumerate(self.dims) if dim in field.case_dims),
             core=None if field.core is None else field.array.dims.index(field.core),
-            storage=None if key.role in ("strata", "blocks") else field.storage,
+            storage=None if key.role in ("strata", "blocks", "numbers") else field.storage,
         )
 
     def cuts(self, tile: Mapping[Hashable, int] | None = None, passes: int = 1) -> Cuts:
@@ -101,6 +101,8 @@ def _fields(cases: Cases, thresholds: Sequence[Thresholds]) -> dict[Key, Field]:
         fields |= {Key("model", m, name): field for name, field in model.fields.items()}
     fields |= {Key("thresholds", i): each.field for i, each in enumerate(thresholds)}
     fields |= {Key("strata", i): Field(s.codes, Storage()) for i, s in enumerate(cases.strata)}
+    for i, (dim, numbers) in enumerate(cases.numbers.items()):
+        fields[Key("numbers", i)] = Field(xr.DataArray(numbers, dims=[dim]), Storage())
     stride = 1
     for i, (dim, blocking) in enumerate(cases.blocks.items()):
         codes = blocking.codes

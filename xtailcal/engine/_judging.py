@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from xtailcal._types import Array
 from xtailcal.arguments._weights import checked_weights
 from xtailcal.engine import _random, _slabs
 from xtailcal.engine._slabs import Box, Layout
-from xtailcal.forecasts._base import Answer, Distribution, Query, rows_of
+from xtailcal.forecasts._base import Distribution, Query, rows_of
 from xtailcal.inputs.cf._storage import Storage
 
 _MALLOC_BLOCK = 31 * 2**20
@@ -74,6 +74,8 @@ class Slab:
 
     def __init__(self, reading: Reading, chunk: Chunk, box: Box) -> None:
         self.reading, self.chunk, self.box = reading, chunk, box
+        self.judged: list[Judged] = []  # the models' answers to the latest question
+        self._found: dict[Hashable, Any] = {}
         self.size = math.prod(_slabs.shape_of(box))
         self.y = plain(np.broadcast_to(self.read(OBS), self.size))
         self.distributions = [
@@ -89,6 +91,8 @@ class Slab:
     @functools.cached_property
     def positions(self) -> Array:
         """Each case's number in the whole archive."""
+        if any(key.role == "numbers" for key in self.chunk.arrays):
+            return self._summed("numbers")
         cuts = zip(self.chunk.box, self.reading.strides, strict=True)
         return _slabs.codes([np.arange(x.start, x.stop) * stride for x, stride in cuts], self.box)
 
@@ -106,9 +110,12 @@ class Slab:
     @functools.cached_property
     def block(self) -> Array:
         """Each case's block, numbered over the whole archive."""
+        return self._summed("blocks")
+
+    def _summed(self, role: str) -> Array:
         terms: list[Array | None] = [None] * len(self.box)
         for key, codes in self.chunk.arrays.items():
-            if key.role == "blocks":
+            if key.role == role:
                 terms[self.reading.layouts[key].axes[0]] = codes
         return _slabs.codes(terms, self.box)
 
@@ -135,7 +142,7 @@ class Slab:
             cell[absent] = -1
         return cell
 
-    def judge(self, question: int, needs_pit: bool) -> list["Judged"]:
+    def judge(self, question: int, needs_pit: bool, as_issued: bool = False) -> list["Judged"]:
         """Ask each model about one set of thresholds, on the cases that all of them cover."""
         key, sign = Key("thresholds", question), self.reading.sign
         rounding = self.reading.storage(key)
@@ -153,15 +160,27 @@ class Slab:
 
         asked = []
         for model, distribution in enumerate(self.distributions):
+            distribution = distribution.as_issued if as_issued else distribution
             y = distribution.observe(self.y)
             exceeds = _exceeding(y, limits, sign)
             query = Query(y, thresholds, rounding, exceeds, self.uniforms if needs_pit else None)
-            asked.append(Judged(self, model, query, distribution.answer(query)))
+            asked.append(Judged(self, model, distribution, query))
+        self.judged = asked
         if len(asked) > 1:
             unknown = np.isnan(sum(judged.probability for judged in asked))
             for judged in asked:
                 judged.probability[unknown] = np.nan
         return asked
+
+    def release(self) -> None:
+        """Its answers refer back to it, and would else wait for the garbage collector."""
+        self.judged, self._found = [], {}
+
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """What a statistic finds for one model and needs again for another."""
+        if key not in self._found:
+            self._found[key] = make()
+        return self._found[key]
 
 
 class Events(NamedTuple):
@@ -181,9 +200,9 @@ class Judged:
     is negative or its probability NaN. Empty `weights` are all one.
     """
 
-    def __init__(self, slab: Slab, model: int, query: Query, answer: Answer) -> None:
-        self.slab, self.model, self.query, self.answer = slab, model, query, answer
-        self.distribution = slab.distributions[model]
+    def __init__(self, slab: Slab, model: int, distribution: Distribution, query: Query) -> None:
+        self.slab, self.model, self.distribution, self.query = slab, model, distribution, query
+        self.answer = answer = distribution.answer(query)
         self.exceeds = query.exceeds if answer.exceeds is None else answer.exceeds  # (n, T)
         self.probability = answer.probability  # (n, T)
 

@@ -12,6 +12,7 @@ from xtailcal._types import Array
 from xtailcal.engine._judging import Judged
 from xtailcal.engine._sums import Extent, Sums
 from xtailcal.forecasts._base import Kind
+from xtailcal.inputs.cf._units import units_attrs
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,14 @@ class Variable:
     """A variable of a result, with one value for each series and each entry of its `axis`."""
 
     long_name: str
-    axis: str | None = None  # the name of a grid in `Settings`
+    axis: str | None = None  # one of the grids in `Settings`
     dtype: type = np.float64
     flags: type[enum.IntEnum] | None = None
+    is_measured: bool = False  # in the units of the observations
 
-    @property
-    def attrs(self) -> dict[str, Any]:
-        attrs: dict[str, Any] = {"long_name": self.long_name, "units": "1"}
+    def attrs(self, units: str | None) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"long_name": self.long_name}
+        attrs |= units_attrs(units if self.is_measured else "1")
         if self.flags:
             attrs["flag_values"] = np.array(list(self.flags), np.int8)
             attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in self.flags)
@@ -38,6 +40,7 @@ class Settings:
 
     u: Array
     x: Array
+    grids: Mapping[str, Array]  # of all axes, these two among them
     level: float
     resamples: int
     seed: int
@@ -45,6 +48,7 @@ class Settings:
     leakage: float  # the share of a variance that blocks are thought to miss, across their ends
     weighted: bool
     kinds: Sequence[Kind]  # of the models
+    reference: int = 0  # the model that others are compared with
     cautious: bool = False  # whether intervals must cover, rather than be the paper's
 
 

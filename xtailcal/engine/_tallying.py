@@ -29,6 +29,8 @@ class Question:
     # For each name in the result, the statistic that gives it and its name there.
     outputs: Mapping[str, tuple[type[Statistic], str]]
 
+    as_issued: bool = False  # see `Distribution.as_issued`
+
     @property
     def needs_pit(self) -> bool:
         return any(statistic.uses_pit for statistic in self.statistics)
@@ -40,7 +42,7 @@ class Question:
     def shape(self, name: str) -> tuple[int, ...]:
         """An output's axes after those of the cells."""
         axis = self.variable(name).axis
-        grids = [] if axis is None else [getattr(self.statistics[0].settings, axis)]
+        grids = [] if axis is None else [self.statistics[0].settings.grids[axis]]
         return self.n_thresholds, *map(len, grids)
 
     def empty_sums(self, cells: int, blocks: range, cases: int) -> list[Sums | None]:
@@ -87,10 +89,11 @@ class Tallier:
         case_bytes = max((56 if x.needs_pit else 13) * x.n_thresholds for x in self.questions)
         for slab in slabs_of(reading, chunk, case_bytes, self.slab_bytes):
             for number, question in enumerate(self.questions):
-                for cases in slab.judge(number, question.needs_pit):
+                for cases in slab.judge(number, question.needs_pit, question.as_issued):
                     for statistic, own in zip(question.statistics, sums[number], strict=True):
                         if own is not None:
                             statistic.add(own, cases)
+                slab.release()
         return seen
 
     def merge(self, tallies: Sequence[Tally]) -> Tally:
@@ -143,4 +146,5 @@ def case_values(
         for cases in slab.judge(0, wanted.uses_pit):
             values = wanted.values(cases)
             result[cases.model][slab.box] = values.reshape(*_slabs.shape_of(slab.box), -1)
+        slab.release()
     return result

@@ -114,6 +114,9 @@ class Distribution(ABC):
         """What a value must pass to be beyond `x` once it is rounded."""
         return cells.edge(x, self.sign)
 
+    def with_members_rounded(self, cells: Cells) -> "Distribution | None":
+        return None
+
     def answer_rounded(self, query: Query, cells: Cells) -> Answer | None:
         """For rounded observations, if `log_tail` at the edges of their cells will not do."""
         return None
@@ -125,6 +128,35 @@ class Distribution(ABC):
             return beyond, reaching
         return beyond / (1 + grain), (reaching + grain) / (1 + grain)
 
+    @property
+    def as_issued(self) -> "Distribution":
+        """This forecast without the allowances that only a verdict needs, for scoring it."""
+        return self
+
+    def twcrps(self, y: Array, thresholds: Array) -> Array:
+        """(n, T): the squared error of the tail probability, integrated beyond each threshold."""
+        from xtailcal.forecasts._quadrature import twcrps_by_quadrature
+
+        return twcrps_by_quadrature(self, y, thresholds)
+
+    def quantile(self, level: float, n: int) -> Array:
+        """For each of `n` cases, the least x with P(Y <= x) >= `level`. The sign must be 1."""
+        from xtailcal.forecasts._inversion import least_with_tail
+
+        return least_with_tail(self, np.full(n, np.log1p(-level)))
+
+    def fair_members(self) -> Array | None:
+        """For an ensemble that gets the fair scores, how many members each case has."""
+        return None
+
+    def knots(self) -> list[Array]:
+        """Each (n or 1, k): values at which the distribution has a jump or a kink."""
+        return []
+
+    def lattice(self) -> Cells | None:
+        """The values that it can take, if they are evenly spaced."""
+        return None
+
     def take(self, rows: Array) -> Self:
         def pick(array: Array) -> Array:
             if array.ndim == 3:
@@ -135,7 +167,7 @@ class Distribution(ABC):
 
     def answer(self, query: Query) -> Answer:
         shape, missing = query.exceeds.shape, self.missing()
-        log_tails = [self._log_tail_anywhere(threshold) for threshold in query.thresholds.T]
+        log_tails = [self.log_tail_anywhere(threshold) for threshold in query.thresholds.T]
         probability = np.empty(shape)
         for j, log_tail in enumerate(log_tails):
             probability[:, j] = np.exp(log_tail)
@@ -164,11 +196,11 @@ class Distribution(ABC):
 
     def excess_cdf(self, y: Array, threshold: Array, levels: Array) -> Array:
         """For exceedances `y`, the probability of not passing `levels` (n, X) given one."""
-        given = self._log_tail_anywhere(threshold)
-        tails = [np.broadcast_to(self._log_tail_anywhere(x), y.shape) for x in levels.T]
+        given = self.log_tail_anywhere(threshold)
+        tails = [np.broadcast_to(self.log_tail_anywhere(x), y.shape) for x in levels.T]
         return np.where(given == -np.inf, 1, -np.expm1(np.minimum(np.array(tails) - given, 0))).T
 
-    def _log_tail_anywhere(self, x: Array) -> Array:
+    def log_tail_anywhere(self, x: Array) -> Array:
         infinite = np.isinf(x)
         if not infinite.any():
             return self.log_tail(x)

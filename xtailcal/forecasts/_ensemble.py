@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from xtailcal.forecasts._base import (
     LeftOpen,
     Model,
     Query,
+    rows_of,
 )
 from xtailcal.forecasts._source import Source
 from xtailcal.inputs.cf._roles import distribution_dim
@@ -67,6 +68,7 @@ class Ensemble(Forecast):
         self.members = members
         self.member_dim = member_dim
         self.method = method
+        self._is_fair = method == "rank"  # which ranks that were only chosen for a verdict are not
         self.censor_below = censor_below
 
     def __repr__(self) -> str:
@@ -93,7 +95,12 @@ class Ensemble(Forecast):
             floor = to_number(self.censor_below, source.units, "censor_below")
         rank = self.method == "rank"
         build = functools.partial(
-            _Members, storage=field.storage, obs=source.obs_storage, floor=floor, rank=rank
+            _Members,
+            storage=field.storage,
+            obs=source.obs_storage,
+            floor=floor,
+            rank=rank,
+            fair=self._is_fair,
         )
         if rank:
             return Model({"members": field}, build, Kind.RANK_ENSEMBLE)
@@ -106,6 +113,7 @@ class _Members(Distribution):
     obs: Storage
     floor: float
     rank: bool
+    fair: bool
 
     def observe(self, y: Array) -> Array:
         if self.floor == -np.inf:
@@ -164,6 +172,26 @@ class _Members(Distribution):
             passed = self.sign * y[:, None] > self.sign * self.obs.edge(levels, self.sign)
             given, passing = given + 1, passing + passed
         return np.where(given == 0, 1, np.maximum(given - passing, 0) / given)
+
+    def twcrps(self, y: Array, thresholds: Array) -> Array:
+        from xtailcal.forecasts._ensemble_scores import twcrps
+
+        return twcrps(self.arrays["members"], self.sign, self.floor, y, thresholds, self.fair)
+
+    def quantile(self, level: float, n: int) -> Array:
+        ordered = np.sort(self.knots()[0], axis=1)
+        rank = np.ceil(level * np.sum(~np.isnan(ordered), axis=1) - 1e-9).astype(int)
+        return ordered[np.arange(len(ordered)), np.maximum(rank - 1, 0)]
+
+    def fair_members(self) -> Array | None:
+        return np.sum(~np.isnan(self.arrays["members"]), axis=1).ravel() if self.fair else None
+
+    def knots(self) -> list[Array]:
+        return [np.maximum(rows_of(self.arrays["members"]), self.floor)]
+
+    def with_members_rounded(self, cells: Cells) -> Distribution:
+        members = cells.as_columns.nearest(rows_of(self.arrays["members"]))
+        return replace(self, arrays={"members": members[:, :, None]})
 
     def missing(self) -> Array:
         return np.isnan(self.arrays["members"]).all(axis=1).ravel()

@@ -123,6 +123,9 @@ class _Mixed(Distribution):
             total = total + shares[i] ** 2 / np.maximum(members, 1)
         return np.maximum(total, 1e-300) if self.ranked else None
 
+    def knots(self) -> list[Array]:
+        return [knots for part in self.parts for knots in part.knots()]
+
     def observe(self, y: Array) -> Array:
         # Move an observation only as far as the nearest value that some component allows.
         views = np.array([part.observe(y) for part in self.parts])

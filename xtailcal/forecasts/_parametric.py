@@ -8,8 +8,9 @@ import numpy as np
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Parameter
-from xtailcal.forecasts._base import Distribution, Forecast, Model
-from xtailcal.forecasts._families import Family, find_family, log1mexp
+from xtailcal.forecasts._base import Cells, Distribution, Forecast, Model
+from xtailcal.forecasts._families import Family, OwnFamily, find_family, log1mexp
+from xtailcal.forecasts._integrals import standard_twcrps
 from xtailcal.forecasts._source import Field, Kind, Source
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._units import conversion, units_of
@@ -167,6 +168,45 @@ class _Law(Distribution):
         if self.family.discrete or np.any(self.arrays.get("scale", 1) == 0):
             reaching = self._truncated(y, True)
         return self._censored(y, beyond, False), self._censored(y, reaching, True)
+
+    def knots(self) -> list[Array]:
+        return [self.arrays[name][:, None] for name in (*_BOUNDS, "loc") if name in self.arrays]
+
+    def lattice(self) -> Cells | None:
+        return (
+            Cells(np.ones(1), self.arrays.get("loc", np.zeros(1))) if self.family.discrete else None
+        )
+
+    def twcrps(self, y: Array, thresholds: Array) -> Array:
+        if not isinstance(self.family, OwnFamily):
+            return super().twcrps(y, thresholds)
+        defaults = {
+            "loc": 0,
+            "scale": 1,
+            "shape": 0,
+            "censor_below": -np.inf,
+            "censor_above": np.inf,
+        }
+        loc, scale, shape, floor, ceiling = (
+            np.asarray(self.arrays.get(name, [value]), float)[:, None]
+            for name, value in defaults.items()
+        )
+        first = np.maximum(floor, thresholds if self.sign > 0 else -np.inf)
+        last = np.minimum(ceiling, np.inf if self.sign > 0 else thresholds)
+        bound = self.arrays.get("truncate_below")
+        z, a, b = np.broadcast_arrays(*((x - loc) / scale for x in (y[:, None], first, last)))
+        standard = None if bound is None else (bound[:, None] - loc) / scale
+        result = scale * standard_twcrps(self.family.name, z, a, b, shape, standard)
+        if np.any(scale == 0):
+            point = loc if bound is None else np.maximum(loc, bound[:, None])
+            ends = (np.clip(x, first, np.maximum(first, last)) for x in (point, y[:, None]))
+            result = np.where(scale == 0, np.nan_to_num(np.abs(next(ends) - next(ends))), result)
+        rows = np.flatnonzero(np.isnan(result).any(axis=1) & np.isfinite(y) & ~self.missing())
+        if len(rows):
+            own = thresholds[rows] if len(thresholds) > 1 else thresholds
+            result[rows] = Distribution.twcrps(self.take(rows), y[rows], own)
+        # From a shape of 2 on, the squared tail has no finite integral.
+        return np.where((shape >= 2) & (last == np.inf) & (scale > 0), np.inf, result)
 
     def _censored(self, x: Array, log_tail: Array, inclusive: bool) -> Array:
         short = np.less_equal if inclusive else np.less

@@ -1,7 +1,7 @@
 """A distribution known at a few points, which both quantiles and probabilities are."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,26 @@ class Points(Distribution):
 
     def missing(self) -> Array:
         return np.isnan(np.add(*self.mirrored).sum(axis=1))
+
+    def quantile(self, level: float, n: int) -> Array:
+        tails = self.mirrored[1]
+        is_stated = self.extrapolate | (
+            (tails[:, 0] >= 1 - level - 1e-12) & (tails[:, -1] <= 1 - level + 1e-12)
+        )
+        # Without an allowance for rounding, so that a stated quantile comes back as it is.
+        exact = replace(self, rounding=Storage(relative=0), closed=(False, False))
+        on_first = np.abs(tails[:, 0] - 1 + level) <= 1e-12
+        found = np.where(on_first, self.mirrored[0][:, 0], Distribution.quantile(exact, level, n))
+        return np.where(is_stated, found, np.nan)
+
+    def knots(self) -> list[Array]:
+        return [self.sign * self.mirrored[0]]
+
+    def twcrps(self, y: Array, thresholds: Array) -> Array:
+        """NaN where some of the probability lies at no stated value."""
+        result = np.full((len(y), thresholds.shape[1]), np.nan)
+        is_whole = self.extrapolate or np.all(self.missing() | (self.mirrored[1][:, -1] == 0))
+        return super().twcrps(y, thresholds) if is_whole else result
 
     def off_scale(self, y: Array) -> Array:
         return self._locate(y)[1] == self.mirrored[0].shape[1]

@@ -13,14 +13,19 @@ from xtailcal.forecasts._source import Field
 _STEP, _ORIGIN = "rounding step", "rounding origin"
 
 
-def rounded(model: Model, step: Field, origin: Field) -> Model:
+def rounded(model: Model, step: Field, origin: Field, is_stated: bool) -> Model:
     fields = model.fields | {_STEP: step, _ORIGIN: origin}
-    return replace(model, fields=fields, build=functools.partial(_Rounded, build=model.build))
+    return replace(
+        model,
+        fields=fields,
+        build=functools.partial(_Rounded, build=model.build, is_stated=is_stated),
+    )
 
 
 @dataclass(frozen=True)
 class _Rounded(Distribution):
     build: Callable[..., Distribution]
+    is_stated: bool  # by the user, who then means it for the scores too
 
     @functools.cached_property
     def unrounded(self) -> Distribution:
@@ -30,6 +35,21 @@ class _Rounded(Distribution):
     @property
     def cells(self) -> Cells:
         return Cells(self.arrays[_STEP], self.arrays[_ORIGIN])
+
+    @property
+    def as_issued(self) -> Distribution:
+        return self if self.is_stated else self.unrounded.as_issued
+
+    def twcrps(self, y: Array, thresholds: Array) -> Array:
+        if (rounded := self.unrounded.with_members_rounded(self.cells)) is not None:
+            return rounded.twcrps(y, thresholds)
+        return super().twcrps(y, thresholds)
+
+    def fair_members(self) -> Array | None:
+        return self.unrounded.fair_members()
+
+    def lattice(self) -> Cells | None:
+        return self.cells if np.all(self.cells.step > 0) else None
 
     def missing(self) -> Array:
         return self.unrounded.missing()

@@ -36,6 +36,10 @@ class Segments(Distribution):
             values = np.where(repeats[:, 1:] | repeats[:, :-1] | (values == 0), np.nan, values)
         return values, tails
 
+    @property
+    def as_issued(self) -> Distribution:
+        return self.points
+
     def missing(self) -> Array:
         return self.points.missing()
 

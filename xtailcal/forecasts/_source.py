@@ -2,14 +2,16 @@
 
 import numbers
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._private import unread_data
+from xtailcal._types import Array
 from xtailcal.inputs._findings import Findings
+from xtailcal.inputs.cf._labels import as_slice
 from xtailcal.inputs.cf._roles import find_name, require_name, stacked_levels
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._units import IDENTITY, conversion, split_quantity, to_number, units_of
@@ -33,6 +35,9 @@ class Field:
     @property
     def case_dims(self) -> list[Hashable]:
         return [dim for dim in self.array.dims if dim != self.core]
+
+    def along(self, dim: Hashable, rows: Array) -> "Field":
+        return replace(self, array=self.array.isel({dim: as_slice(rows)}, missing_dims="ignore"))
 
 
 class Source:

@@ -50,6 +50,7 @@ class Series(NamedTuple):
 
 # The dimension along which a variable is drawn.
 _AXES = dict.fromkeys(["combined_ratio", "severity_ratio"], "u")
+_AXES |= {"observed_frequency": "probability"}
 _AXES |= dict.fromkeys(["marginal_combined", "marginal_severity", "marginal_difference"], "x")
 
 
@@ -103,6 +104,15 @@ def by_threshold(result: xr.Dataset) -> list[Series]:
     return [series[i] for i in np.argsort(keys, kind="stable")]
 
 
+def by_model(result: xr.Dataset) -> list[Series]:
+    if "model" not in result.dims:
+        return [Series("", MODEL_COLOURS[0], result)]
+    return [
+        Series(label, MODEL_COLOURS[i % len(MODEL_COLOURS)], result.isel(model=i))
+        for i, label in enumerate(label_texts(result, "model"))
+    ]
+
+
 def _is_number(text: str) -> bool:
     return re.fullmatch(r"[-+.e\d]+", text) is not None
 
@@ -120,7 +130,7 @@ def panel_grid(
 ) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
     if figure is None:
-        inches = max(size[0] * columns, 5.2), size[1] * rows + 0.8
+        inches = max(size[0] * columns, 5.2), size[1] * rows + 1.2
         figure = OwnFigure(inches, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in axes[count:]:

@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
+from xtailcal.forecasts._base import Kind
 from xtailcal.plotting._canvas import (
     AS_TYPED,
     GUIDE,
@@ -30,43 +31,89 @@ from xtailcal.results._labels import label_texts, shown
 _SHADE: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 _BAND: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
 _OFF_THE_TOP = {"runs off the top": Line2D([], [], color="0.2", marker="^", linestyle="")}
-_TARGETS = {"occurrence_ratio": 1.0, "mean_excess_pit": 0.5}
+_DRAWN: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 1.1}
+_DRAWN_LABEL = "mostly random draws: the forecast does not reach these events"
+SHARED_TOP = "top of the combined panels"
+_TARGETS = {
+    "twcrps_skill": 0.0,
+    "brier_skill": 0.0,
+    "occurrence_ratio": 1.0,
+    "mean_excess_pit": 0.5,
+}
 AXIS_NAMES = {
     "occurrence_ratio": "Occurrence ratio",
     "mean_excess_pit": "Mean excess PIT",
     "sup_distance": "Supremum distance",
     "ks_statistic": "KS distance",
+    "twcrps_skill": "twCRPS skill",
+    "brier_skill": "Brier skill",
 }
 
 
 def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
-    name, legend, top = f"{ratio}_ratio", {}, 1.0
+    name = f"{ratio}_ratio"
+    legend: Legend = {}
     if "u" not in result[name].dims:
         raise InputError("The result has a single u, which makes no curve: evaluate with several.")
     result = result.sortby("u")
-    u, banded = result["u"].values, bands and ratio == "combined" and "calibration_band" in result
-    ax.plot([0, 1], [0, 1], **GUIDE)
     series = by_threshold(result)
+    ax.plot([0, 1], [0, 1], **GUIDE)
     for label, colour, one in series:
-        legend[label] = _line(ax, u, one, name, colour, bands)
-        heights = one.get(f"{name}_upper", one[name]).fillna(one[name]) if bands else one[name]
-        top = max(top, _highest(heights.values[u < 1]), min(_highest(heights.values), 1.4))
-        if banded and np.isfinite(reach := float(one["calibration_band"])):
-            for side in -reach, reach:
-                ax.plot([0, 1], [side, 1 + side], color=colour, **_BAND)
-    ax.set(xlim=(0, 1), ylim=(0, 1.0 if ratio == "severity" else 1.08 * top))
+        legend |= draw_curve(ax, one, ratio, label, colour, bands)
+    top = 1.0 if ratio == "severity" else curve_top(result, bands)
+    # Each threshold has its own band, and several would hide the curves.
+    reach = (
+        float(result["calibration_band"].squeeze())
+        if len(series) == 1 and "calibration_band" in result
+        else np.nan
+    )
+    if banded := bands and ratio == "combined" and np.isfinite(reach):
+        for side in -reach, reach:
+            ax.plot([0, 1], [side, 1 + side], color="0.3", **_BAND)
+    ax.set(xlim=(0, 1), ylim=(0, top))
+    ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
     # The jump at u = 1 can dwarf the curve. It ends at the occurrence ratio, so it is only marked.
     for _, colour, one in series:
-        if one[name].values[-1] > 1.08 * top:
-            ax.plot(1, 1.08 * top, "^", color=colour, clip_on=False, zorder=3)
+        if one[name].values[-1] > top:
+            ax.plot(1, top, "^", color=colour, clip_on=False, zorder=3)
             legend |= _OFF_THE_TOP
-    ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
     _say_if_empty(ax, result[name])
-    legend |= _interval_entry(result, name, bands)
+    legend |= interval_entry(result, name, bands)
     if banded:
         level = result.attrs.get("level", 0.95)
-        legend[f"{100 * level:g}% band if calibrated"] = Line2D([], [], color="0.2", **_BAND)
+        legend[f"{100 * level:g}% band if calibrated"] = Line2D([], [], color="0.3", **_BAND)
     return legend
+
+
+def draw_curve(
+    ax: Axes, one: xr.Dataset, ratio: str, label: str, colour: Any, bands: bool
+) -> Legend:
+    is_drawn = ratio == "severity" and _drawn_share(one) > 0.5
+    style = _DRAWN if is_drawn else {}
+    _line(ax, one["u"].values, one, f"{ratio}_ratio", colour, bands and not is_drawn, **style)
+    entry: Legend = {label: Line2D([], [], color=colour)}
+    return entry | ({_DRAWN_LABEL: Line2D([], [], color="0.2", **_DRAWN)} if is_drawn else {})
+
+
+def curve_top(result: xr.Dataset, bands: bool) -> float:
+    """The top of a combined panel: one for all facets, if the result states it."""
+    if SHARED_TOP in result.attrs:
+        return result.attrs[SHARED_TOP]
+    curves, short = result["combined_ratio"], result["u"] < 1
+    top = max(1.0, _highest(curves.where(short).values), min(_highest(curves.values), 1.4))
+    if bands and "combined_ratio_upper" in result:
+        top = float(
+            np.clip(_highest(result["combined_ratio_upper"].where(short).values), top, 1.3 * top)
+        )
+    return 1.08 * top
+
+
+def _drawn_share(one: xr.Dataset) -> float:
+    """The share of PITs that are mere draws, as the forecast says nothing of their excess."""
+    if "n_off_scale" in one and one["n_exceedances"] > 0:
+        return float(one["n_off_scale"] / one["n_exceedances"])
+    is_ranked = "forecast_kind" in one and one["forecast_kind"] == Kind.RANK_ENSEMBLE
+    return float(one["unforeseen_share"]) if is_ranked else 0.0
 
 
 def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
@@ -77,13 +124,10 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
     series = [one for one in series if not _is_infinite(one)] or ([] if swept else series)
     places = _threshold_axis(ax, series, numeric=swept)
     ax.axhline(1, **GUIDE)
-    heights = [np.ravel(result[name].values), np.ones(1)]
     if swept:
         sweep = result.sortby("sweep") if "sweep" in result.coords else result
         x = _sweep_axis(ax, sweep["sweep"], series)
         _line(ax, x, sweep, f"sweep_{name}", "0.25", bands, linewidth=1.1)
-        heights.append(sweep[f"sweep_{name}"].values)
-        heights += [sweep[f"sweep_{name}_upper"].values] if bands else []
         if _axis_name(sweep["sweep"]) != _axis_name(
             threshold_of(series[0].result) if series else None
         ):
@@ -94,15 +138,14 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
         if bands and f"{name}_lower" in one:
             limits = [float(one[f"{name}_{side}"]) for side in ("lower", "upper")]
             ax.plot([x, x], limits, color=colour, linewidth=1.5, solid_capstyle="butt")
-            heights.append(np.array(limits))
         ax.plot(x, value, "o", color=colour, markersize=5, zorder=3)
         if np.isinf(value):
             ax.plot(x, 0.96, "^", color=colour, transform=ax.get_xaxis_transform())
             legend |= _OFF_THE_TOP
-    _fit_heights(ax, np.concatenate(heights))
+    fit_ratios([ax], result, bands)
     ax.set_ylabel(AXIS_NAMES[name])
     _say_if_empty(ax, result[name])
-    return legend | _interval_entry(result, name, bands)
+    return legend | interval_entry(result, name, bands)
 
 
 def histogram(ax: Axes, result: xr.Dataset, bins: int) -> Legend:
@@ -168,13 +211,29 @@ def against_lead(ax: Axes, result: xr.Dataset, name: str, dim: Hashable, bands: 
         series = [one for one in series if not _is_infinite(one)] or series
     for label, colour, one in series:
         legend[label] = _line(ax, x, one, name, colour, bands, marker="o", markersize=3.5)
+        if "rejected" in one and name == "occurrence_ratio":
+            rest = ~one["rejected"].values
+            hollow: dict[str, Any] = {
+                "marker": "o",
+                "markersize": 3.5,
+                "markerfacecolor": "white",
+                "linestyle": "",
+            }
+            ax.plot(x[rest], one[name].values[rest], color=colour, **hollow)
+            legend |= (
+                {"hollow: no fault found": Line2D([], [], color="0.2", **hollow)}
+                if rest.any()
+                else {}
+            )
     ax.set_xlabel(with_units("Lead time", units), **AS_TYPED)
     ax.set_ylabel(axis_name(result, name), **AS_TYPED)
     if len(x) <= 8:
         ax.set_xticks(x)
-    if name not in _TARGETS:
+    if name == "occurrence_ratio":
+        fit_ratios([ax], result, bands)
+    elif name not in _TARGETS:
         ax.set_ylim(bottom=0)
-    return legend | _interval_entry(result, name, bands)
+    return legend | interval_entry(result, name, bands)
 
 
 def axis_name(result: xr.Dataset, name: str) -> str:
@@ -190,23 +249,32 @@ def _line(
     return ax.plot(x, one[name].values, color=colour, **style)[0]
 
 
-def _interval_entry(result: xr.Dataset, name: str, bands: bool) -> Legend:
+def interval_entry(result: xr.Dataset, name: str, bands: bool) -> Legend:
     if not bands or f"{name}_lower" not in result:
         return {}
     level = result.attrs.get("level", 0.95)
     return {f"{100 * level:g}% interval": Patch(color="0.2", **_SHADE)}
 
 
-def _fit_heights(ax: Axes, ratios: Array) -> None:
-    """From zero up, or on a log scale where large ratios would flatten those near 1."""
+def fit_ratios(axes: list[Axes], result: xr.Dataset, bands: bool) -> None:
+    """One scale for occurrence ratios: from zero, or in logs if large ones would flatten the rest.
+
+    The estimates set it. Intervals may widen it only a little, and else run off the panel.
+    """
+    names = [name for name in ("occurrence_ratio", "sweep_occurrence_ratio") if name in result]
+    ratios = np.concatenate([[1.0], *(np.ravel(result[name].values) for name in names)])
     top = _highest(ratios)
-    if top <= 5:
-        ax.set_ylim(0, 1.15 * top)
-        return
-    ax.set(yscale="log", ylim=(max(ratios[ratios > 0].min(), 0.01) / 1.5, 1.5 * top))
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 100 else (1,)))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_locator(NullLocator())
+    for name in names if bands else []:
+        if f"{name}_upper" in result:
+            top = max(top, min(_highest(result[f"{name}_upper"].values), 1.5 * _highest(ratios)))
+    for ax in axes:
+        if top <= 5:
+            ax.set(yscale="linear", ylim=(0, 1.1 * top))
+            continue
+        ax.set(yscale="log", ylim=(max(ratios[ratios > 0].min(), 0.01) / 1.5, 1.3 * top))
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 100 else (1,)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_locator(NullLocator())
 
 
 def _highest(values: Array) -> float:

@@ -8,13 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xtailcal._errors import InputError, require_choice
+from xtailcal.forecasts._base import LeftOpen
 from xtailcal.inputs.cf._roles import dims_with, require_name
-from xtailcal.plotting import _canvas, _map, _panels
+from xtailcal.plotting import _canvas, _map, _models, _panels
 from xtailcal.plotting._canvas import MOST_PANELS, MOST_ROWS, Legend
+from xtailcal.plotting._captions import add_caption
+from xtailcal.plotting._choosing import fitting_kind, scorecard_dim
+from xtailcal.plotting._evidence import evidence
+from xtailcal.results._comparison import SCORES
 from xtailcal.results._discoveries import adjusted, significance
-from xtailcal.results._format import require_result, threshold_dims
+from xtailcal.results._format import kind_of, require_result, threshold_dims
+from xtailcal.statistics._scores import ScoreReason
 
 Draw = Callable[[Axes, xr.Dataset], Legend]
+_OCCURRENCE = LeftOpen("occurrence_ratio")
 _DISTANCES = {"combined": "sup_distance", "severity": "ks_statistic"}
 
 
@@ -30,8 +37,18 @@ class Plotter:
         self._result = result
 
     def __call__(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
-        """The paper's three panels (combined, severity, occurrence), one row per model."""
-        result = self._loaded("combined_ratio", "severity_ratio", "occurrence_ratio")
+        """The figure that suits the result: `panels`, or for many leads or places `lead` or `map`;
+        and `comparison` or `scorecard`, `reliability` or `evidence` for the other methods' results.
+        """
+        kind = fitting_kind(self._result)
+        options = {} if kind in ("map", "scorecard", "evidence") else {"bands": bands}
+        return getattr(self, kind)(fig=fig, **options)
+
+    def panels(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
+        """The paper's three panels (combined, severity, occurrence): a row per model, one scale."""
+        result = self._on_one_scale(
+            self._loaded("combined_ratio", "severity_ratio", "occurrence_ratio"), bands
+        )
         dims = _canvas.facet_dims(result, "occurrence_ratio", *threshold_dims(result))
         rows = _canvas.facets(result, dims, MOST_ROWS)
         figure, axes = _canvas.panel_grid(fig, 3 * len(rows), 3, (3.4, 2.9))
@@ -39,18 +56,24 @@ class Plotter:
         for i, (label, row) in enumerate(rows):
             left, middle, right = axes[3 * i : 3 * i + 3]
             legend |= _panels.curves(left, row, "combined", bands)
-            _panels.curves(middle, row, "severity", bands)
+            legend |= _panels.curves(middle, row, "severity", bands)
             _panels.occurrence(right, row, bands)
             _canvas.set_title(left, label, loc="left", fontweight="bold")
+        _panels.fit_ratios(axes[2::3], result, bands)
         _canvas.add_legend(figure, legend)
+        add_caption(figure, result)
         return figure
 
     def combined(
         self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
     ) -> Figure | Axes:
-        """The combined ratio against u, with the simultaneous band round the diagonal."""
+        """The combined ratio against u; for one threshold, with its band round the diagonal."""
         return self._each(
-            "combined_ratio", lambda a, r: _panels.curves(a, r, "combined", bands), ax, fig
+            "combined_ratio",
+            lambda a, r: _panels.curves(a, r, "combined", bands),
+            ax,
+            fig,
+            bands=bands,
         )
 
     def severity(
@@ -65,7 +88,9 @@ class Plotter:
         self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
     ) -> Figure | Axes:
         """The occurrence ratio against the threshold, along the sweep if there is one."""
-        return self._each("occurrence_ratio", lambda a, r: _panels.occurrence(a, r, bands), ax, fig)
+        return self._each(
+            "occurrence_ratio", lambda a, r: _panels.occurrence(a, r, bands), ax, fig, bands=bands
+        )
 
     def histogram(
         self, *, bins: int = 10, ax: Axes | None = None, fig: Figure | None = None
@@ -124,26 +149,32 @@ class Plotter:
                 "The result has no lead times: keep them with preserve_dims, or set dim."
             )
         return self._each(
-            name, lambda a, r: _panels.against_lead(a, r, name, leads[0], bands), ax, fig, leads[0]
+            name,
+            lambda a, r: _panels.against_lead(a, r, name, leads[0], bands),
+            ax,
+            fig,
+            leads[0],
+            bands=bands,
         )
 
     def map(
         self,
-        name: str = "occurrence_ratio",
+        name: str = _OCCURRENCE,
         *,
         alpha: float | None = None,
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure | Axes:
-        """The variable `name` over stations or a grid.
+        """The variable `name` over stations or a grid; for a comparison, by default its skill.
 
-        Rings or dots mark where the calibration test rejects at the false discovery rate `alpha`,
-        as in `summary`.
+        Dots mark a fault, or a clear difference, at the false discovery rate `alpha`, as in
+        `summary`. Places with few events are drawn smaller or paler. `ax` may be cartopy's.
         """
+        if isinstance(name, LeftOpen) and kind_of(self._result) == "compare":
+            name = f"{_leading_score(self._result)}_skill"
         name = self._diagnostic(name)
-        result = self._loaded(name, "calibration_pvalue", "n_cases")
+        result = self._marked(name, alpha)
         rate = significance(result, alpha)
-        result = result.assign(rejected=adjusted(result) <= rate)
         if (
             name == "occurrence_ratio"
             and "threshold" in result.dims
@@ -154,16 +185,125 @@ class Plotter:
         scale = _map.colour_scale(result[name])
         dims = _canvas.facet_dims(result, name, *_map.place_dims(result))
         owner, axes = _facet(
-            result, dims, lambda a, r: _map.draw_map(a, r, name, scale, rate), ax, fig, (3.9, 3.2)
+            result, dims, lambda a, r: _map.draw_map(a, r, name, scale, rate), ax, fig, (4.6, 3.8)
         )
         figure = axes[0].get_figure(root=True)
         assert figure is not None
         _map.add_colour_bar(figure, axes, scale, _panels.axis_name(result, name))
         return owner
 
+    def overlay(
+        self,
+        *,
+        ratio: Literal["combined", "severity"] = "combined",
+        bands: bool = True,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure | Axes:
+        """All models' curves on shared axes, a panel per threshold."""
+        require_choice("ratio", ratio, _DISTANCES)
+        result = self._on_one_scale(self._loaded(f"{ratio}_ratio"), bands)
+        dims = _canvas.facet_dims(result, f"{ratio}_ratio", "model")
+        return _facet(result, dims, lambda a, r: _models.overlay(a, r, ratio, bands), ax, fig)[0]
+
+    def comparison(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
+        """For each threshold, the models' skill over their combined ratios. It needs `compare`."""
+        result = self._on_one_scale(self._compared(), bands)
+        parts = _canvas.facets(result, _canvas.facet_dims(result, "twcrps", "model"), 6)
+        figure, axes = _canvas.panel_grid(fig, 2 * len(parts), len(parts), (3.7, 2.7))
+        legend: Legend = {}
+        for top, bottom, (label, part) in zip(axes, axes[len(parts) :], parts, strict=False):
+            _models.skills(top, part, _leading_score(result))
+            legend |= _models.overlay(bottom, part, "combined", bands)
+            _canvas.set_title(top, label)
+        reach = max(abs(limit) for top in axes[: len(parts)] for limit in top.get_xlim())
+        for top in axes[: len(parts)]:
+            top.set_xlim(-reach, min(reach, 1.05))
+        _canvas.add_legend(figure, legend)
+        add_caption(figure, result)
+        return figure
+
+    def scorecard(
+        self,
+        name: Literal["twcrps", "brier"] | None = None,
+        *,
+        alpha: float | None = None,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure | Axes:
+        """Skill by lead and threshold, marked where the difference is clear. It needs `compare`.
+
+        The score `name` is by default the twCRPS, or the Brier score if a model has none.
+        """
+        score = name or _leading_score(self._compared())
+        require_choice("name", score, SCORES)
+        result = self._marked(f"{score}_skill", alpha)
+        across, scale = scorecard_dim(result), _map.colour_scale(result[f"{score}_skill"])
+        dims = _canvas.facet_dims(result, score, across, *threshold_dims(result))
+        owner, axes = _facet(
+            result,
+            dims,
+            lambda a, r: _models.scorecard(a, r, f"{score}_skill", across, scale),
+            ax,
+            fig,
+            (5.5, 2.6),
+        )
+        figure = axes[0].get_figure(root=True)
+        assert figure is not None
+        _map.add_colour_bar(figure, axes, scale, _panels.axis_name(result, f"{score}_skill"))
+        return owner
+
+    def reliability(
+        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
+    ) -> Figure | Axes:
+        """Observed frequency against forecast probability, for a result of `reliability`."""
+        if kind_of(self._result) != "reliability":
+            raise InputError("This is not a result of tailcal.reliability: call that first.")
+        result = self._result.compute()
+        dims = _canvas.facet_dims(result, "observed_frequency", "model")
+        return _facet(
+            result, dims, lambda a, r: _models.reliability(a, r, bands), ax, fig, (3.7, 3.4)
+        )[0]
+
+    def evidence(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure | Axes:
+        """The e-values over time, for a result of `monitor`. Kept places share a panel."""
+        if kind_of(self._result) != "monitor":
+            raise InputError("This is not a result of tailcal.monitor: call that first.")
+        result = self._result[["evalue"]].compute()
+        dims: list[Hashable] = ["model"] if "model" in result.dims else []
+        return _facet(result, dims, evidence, ax, fig, (7, 3))[0]
+
     def _loaded(self, *names: str) -> xr.Dataset:
         require_result(self._result, *names)
         return self._result.compute()
+
+    def _compared(self) -> xr.Dataset:
+        if kind_of(self._result) != "compare":
+            raise InputError(
+                "This is not a result of tailcal.compare: compare the forecasts first."
+            )
+        return self._loaded()
+
+    def _marked(self, name: str, alpha: float | None) -> xr.Dataset:
+        """With `rejected`, by the test that belongs to `name`. A reference has no skill to show."""
+        result, score = (
+            self._loaded(name, "calibration_pvalue", "n_cases"),
+            name.removesuffix("_skill"),
+        )
+        if name != score and result.sizes.get("model", 0) > 1:
+            result = result.isel(
+                model=result["model"].values.astype(str) != result.attrs["reference"]
+            )
+        pvalues = adjusted(result, f"{score}_pvalue" if name != score else None)
+        return result.assign(rejected=pvalues <= significance(result, alpha))
+
+    @staticmethod
+    def _on_one_scale(result: xr.Dataset, bands: bool) -> xr.Dataset:
+        if "u" not in result.dims:
+            raise InputError(
+                "The result has a single u, which makes no curve: evaluate with several."
+            )
+        return result.assign_attrs({_panels.SHARED_TOP: _panels.curve_top(result, bands)})
 
     def _diagnostic(self, name: str) -> str:
         require_result(self._result, "n_cases")
@@ -172,17 +312,34 @@ class Plotter:
         return str(require_name(name, names, "diagnostic"))
 
     def _each(
-        self, name: str, draw: Draw, ax: Axes | None, fig: Figure | None, *used: Hashable
+        self,
+        name: str,
+        draw: Draw,
+        ax: Axes | None,
+        fig: Figure | None,
+        *used: Hashable,
+        bands: bool = True,
     ) -> Figure | Axes:
+        """A facet for each entry of the dimensions that a panel does not use, all on one scale."""
         result = self._loaded(name)
+        if name == "combined_ratio":
+            result = self._on_one_scale(result, bands)
+        elif used and name == "occurrence_ratio" and "calibration_pvalue" in result:
+            result = self._marked(name, None)
         dims = _canvas.facet_dims(result, name, *threshold_dims(result), *used)
-        owner, axes = _facet(result, dims, draw, ax, fig, (3.5, 3.0))
-        # One scale for all facets, except where it would strand the marks at a panel's top.
-        if name != "combined_ratio" and all(a.get_yscale() == "linear" for a in axes):
+        owner, axes = _facet(result, dims, draw, ax, fig)
+        if name == "occurrence_ratio":
+            _panels.fit_ratios(axes, result, bands)
+        else:
             limits = min(a.get_ylim()[0] for a in axes), max(a.get_ylim()[1] for a in axes)
             for one in axes:
                 one.set_ylim(limits)
         return owner
+
+
+def _leading_score(result: xr.Dataset) -> str:
+    is_missing = (result["twcrps_reason"] == ScoreReason.NOT_DEFINED).any()
+    return "brier" if is_missing else "twcrps"
 
 
 def _facet(
@@ -191,12 +348,13 @@ def _facet(
     draw: Draw,
     ax: Axes | None,
     fig: Figure | None,
-    size: tuple[float, float],
+    size: tuple[float, float] = (3.5, 3.0),
 ) -> tuple[Figure | Axes, list[Axes]]:
     parts = _canvas.facets(result, dims, MOST_PANELS if ax is None else 1)
     owner: Figure | Axes
     if ax is None:
         owner, axes = _canvas.panel_grid(fig, len(parts), _canvas.columns_for(result, dims), size)
+        add_caption(owner, result)
     else:
         owner, axes = ax, [ax]
     legend: Legend = {}

@@ -36,12 +36,18 @@ class Wanted(NamedTuple):
     thresholds: Thresholds
     statistics: Sequence[type[Statistic]]
     names: Mapping[str, str]  # for each name in the result, the statistic's own
+    as_issued: bool = False
 
     def question(self, settings: Settings) -> Question:
         giving = {own: kind for kind in self.statistics for own in kind.variables}
         outputs = {name: (giving[own], own) for name, own in self.names.items()}
         statistics = with_needs([kind for kind, _ in outputs.values()], settings)
-        return Question(n_thresholds=self.thresholds.size, statistics=statistics, outputs=outputs)
+        return Question(
+            n_thresholds=self.thresholds.size,
+            statistics=statistics,
+            outputs=outputs,
+            as_issued=self.as_issued,
+        )
 
 
 def reduce(
@@ -54,13 +60,18 @@ def reduce(
     n_resamples: int = TEST_RESAMPLES,
     with_suspects: bool = False,
     cautious: bool = False,
+    reference: int = 0,
+    grids: Sequence[xr.Variable] = (),
 ) -> xr.Dataset:
-    """All that is `wanted`, from one pass over the cases."""
+    """All that is `wanted`, from one pass over the cases. `grids` are its further axes."""
     axes = {"u": xr.Variable("u", STANDARD_U if u is None else probabilities(u, "u"), _U_ATTRS)}
+    axes |= {str(grid.dims[0]): grid for grid in grids}
     if x is not None:
         axes["x"] = quantities(x, cases.source.units, "x", difference=True)
         axes["x"].attrs["long_name"] = "excess over the threshold"
-    settings = replace(_settings(cases, axes, level, n_resamples), cautious=cautious)
+    settings = replace(
+        _settings(cases, axes, level, n_resamples), cautious=cautious, reference=reference
+    )
     questions = [each.question(settings) for each in wanted]
 
     # Each variable's dimensions after those of the cells.
@@ -117,6 +128,7 @@ def _settings(
     return Settings(
         u=axes["u"].values,
         x=axes["x"].values if "x" in axes else np.empty(0),
+        grids={name: grid.values for name, grid in axes.items()},
         level=level,
         resamples=int(n_resamples),
         seed=cases.seed,
@@ -167,7 +179,9 @@ def _labelled(
     """`data` has the axes (model, *cells, threshold, ...), and `own` replaces the last ones."""
     model = _model_dim(cases)
     shape = *data.shape[1 - len(model) : 1 + len(cells)], *own.values()
-    return xr.Variable([*model, *cells, *own], data.reshape(shape), variable.attrs)
+    return xr.Variable(
+        [*model, *cells, *own], data.reshape(shape), variable.attrs(cases.source.units)
+    )
 
 
 def _require_distinct(dims: list[Hashable]) -> None:

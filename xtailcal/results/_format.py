@@ -14,6 +14,7 @@ from xtailcal.inputs._findings import Findings
 from xtailcal.inputs._suspects import Suspects
 from xtailcal.inputs.cf._labels import text
 from xtailcal.inputs.cf._roles import holds_dates
+from xtailcal.inputs.cf._times import date_keys
 
 if TYPE_CHECKING:
     from xtailcal.arguments._cases import Cases
@@ -115,6 +116,8 @@ def provenance(cases: "Cases", thresholds: "Thresholds", level: float) -> dict[s
         "weights": cases.weights and str(cases.weights.array.name),
         "block": cases.blocks
         and _json({str(each.name): each.length for each in cases.blocks.values()}),
+        "variable": cases.obs.array.attrs.get("long_name") or given.get("obs_variable"),
+        **_coverage(cases),
         "resolution": cases.rounding and cases.rounding.text,
         "choices": "\n".join(cases.choices),
         "input_title": given.get("title"),
@@ -122,6 +125,16 @@ def provenance(cases: "Cases", thresholds: "Thresholds", level: float) -> dict[s
     }
     optional |= cases.source.findings.attrs
     return savable(attrs | {key: value for key, value in optional.items() if value})
+
+
+def _coverage(cases: "Cases") -> dict[str, str]:
+    timeline = cases.timeline
+    if timeline is None or timeline.valid_dates is None:
+        return {}
+    starts = cases.coords[timeline.name].values[
+        [timeline.starts.argmin(), timeline.starts.argmax()]
+    ]
+    return dict(zip(("time_coverage_start", "time_coverage_end"), date_keys(starts), strict=True))
 
 
 def _json(value: object) -> str:
@@ -135,6 +148,12 @@ def require_result(dataset: xr.Dataset, *names: str) -> None:
             f"This is not a result of tailcal.evaluate, as it has no '{missing[0]}': "
             "evaluate the forecasts first."
         )
+
+
+def kind_of(result: xr.Dataset) -> str:
+    """Which method a result is of, by a variable that only it gives."""
+    telling = {"evalue": "monitor", "twcrps": "compare", "discrimination": "reliability"}
+    return next((kind for name, kind in telling.items() if name in result), "evaluate")
 
 
 def threshold_dims(result: xr.Dataset) -> list[Hashable]:

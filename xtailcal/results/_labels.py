@@ -9,8 +9,8 @@ import xarray as xr
 
 from xtailcal._types import Array
 from xtailcal.inputs.cf._labels import text
-from xtailcal.inputs.cf._roles import role
-from xtailcal.inputs.cf._times import durations
+from xtailcal.inputs.cf._roles import holds_dates, role
+from xtailcal.inputs.cf._times import date_keys, durations
 from xtailcal.inputs.cf._units import conversion, units_of
 
 _SYMBOLS = {"degrees_north": "°N", "degrees_east": "°E"}
@@ -80,3 +80,15 @@ def threshold_texts(result: xr.Dataset, dims: list[Hashable]) -> list[str]:
         ", ".join(f"{dim} {own[i]}" for dim, own, i in zip(dims, texts, index, strict=True))
         for index in np.ndindex(*map(len, texts))
     ]
+
+
+def subject_of(result: xr.Dataset) -> str:
+    """The variable and the period, as far as the result records them."""
+    attrs = result.attrs
+    name = str(attrs.get("variable") or attrs.get("obs_variable") or "")
+    name = str(attrs.get("forecast_variable", "")) if name == "obs" else name
+    name = "" if name in ("forecast", "cdf", "ensemble", "x") else name
+    ends = [str(attrs.get(f"time_coverage_{end}", ""))[:10] for end in ("start", "end")]
+    if "time" in attrs and holds_dates(starts := result[attrs["time"]]):
+        ends = list(date_keys(np.ravel(starts.values)[[0, -1]], "day"))
+    return ", ".join(filter(None, [name, " to ".join(dict.fromkeys(filter(None, ends)))]))

@@ -109,7 +109,7 @@ def _wanted(
     )
 
 
-def _dataset(cases: Cases, *wanted: Wanted, **options: Any) -> xr.Dataset:
+def described(cases: Cases, *wanted: Wanted, **options: Any) -> xr.Dataset:
     result = reduce(cases, wanted, **options)
     return result.assign_attrs(provenance(cases, wanted[0].thresholds, options.get("level", 0.95)))
 
@@ -158,7 +158,7 @@ def confidence_interval(
     cases = prepare(arguments)
     instead = [BootstrapOccurrence, BootstrapCurves] if method == "bootstrap" else []
     wanted = _wanted(cases, cases.thresholds(threshold), names, *instead)
-    return _dataset(cases, wanted, **options).assign_attrs(method=method)
+    return described(cases, wanted, **options).assign_attrs(method=method)
 
 
 def test(arguments: Arguments, threshold: Threshold, name: str, **options: Any) -> xr.Dataset:
@@ -166,7 +166,7 @@ def test(arguments: Arguments, threshold: Threshold, name: str, **options: Any) 
         raise InputError(f"{name}_test needs unweighted cases: calibration_test takes weights.")
     names = _TESTS[name] | {"n_exceedances": "n_exceedances"}
     cases = prepare(arguments)
-    return _dataset(cases, _wanted(cases, cases.thresholds(threshold), names), **options)
+    return described(cases, _wanted(cases, cases.thresholds(threshold), names), **options)
 
 
 def evaluate(arguments: Arguments, threshold: Threshold, **options: Any) -> xr.Dataset:
@@ -181,9 +181,10 @@ def evaluated(
     sweep: Threshold | None = None,
     x: Grid | None = None,
     also: Sequence[type[Statistic]] = (),
+    scores: Sequence[type[Statistic]] = (),
     **options: Any,
 ) -> xr.Dataset:
-    """`evaluate`, and the variables of the statistics in `also`."""
+    """`evaluate`, with the variables of the statistics in `also`, and those of `scores`."""
     names = [*_EVALUATED, *(name for kind in also for name in kind.variables)]
     if any(model.kind == Kind.POINTS for model in cases.models):
         names += OffScale.variables
@@ -191,11 +192,17 @@ def evaluated(
         names += Dependence.variables
     if x is not None:
         names += Marginal.variables
-    wanted = [_wanted(cases, thresholds, {name: name for name in names}, *also)]
+    scored = {name: name for kind in scores for name in kind.variables}
+    names += ["tail_miscalibration"] if scores else []
+    wanted = [_wanted(cases, thresholds, {name: name for name in names}, *also, *scores)]
+    if scores and (cases.rounding or any(model.kind == Kind.POINTS for model in cases.models)):
+        wanted.append(Wanted(thresholds, scores, scored, as_issued=True))
+    else:  # the forecasts are judged as they were issued, and need not be asked twice
+        wanted[0] = wanted[0]._replace(names={**wanted[0].names, **scored})
     if sweep is not None and sweep is not False:
         swept = {f"sweep_occurrence_ratio{bound}": f"occurrence_ratio{bound}" for bound in _BOUNDS}
         wanted.append(_wanted(cases, _sweep(cases, thresholds, sweep), swept))
-    result = _dataset(cases, *wanted, x=x, with_suspects=True, **options)
+    result = described(cases, *wanted, x=x, with_suspects=True, **options)
     return result.assign_attrs(cautions(cases, thresholds))
 
 

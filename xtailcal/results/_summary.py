@@ -1,13 +1,15 @@
 """A result as a table, with a verdict in words for each row."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.special
 import xarray as xr
 
+from xtailcal._types import Array
 from xtailcal.inputs.cf._labels import text
 from xtailcal.results._discoveries import adjusted, family_dims, significance
 from xtailcal.results._format import blocks_of, doubts_of, require_result, threshold_dims
@@ -46,6 +48,16 @@ def row_dims(result: xr.Dataset) -> list[Hashable]:
     return [dim for dim in result["n_cases"].dims if dim not in own] + own
 
 
+def flat_columns(result: xr.Dataset, arrays: Mapping[Any, xr.DataArray]) -> dict[Any, Array]:
+    """Those of `arrays` that have one value for each row of the summary."""
+    dims, like = row_dims(result), result["n_cases"]
+    return {
+        name: array.variable.set_dims(dict(like.sizes)).transpose(*dims).values.ravel()
+        for name, array in arrays.items()
+        if set(array.dims) <= set(dims)
+    }
+
+
 def summarise(result: xr.Dataset, alpha: float | None) -> pd.DataFrame:
     require_result(result, "n_cases", "calibration_pvalue", "severity_ratio")
     alpha = significance(result, alpha)
@@ -59,17 +71,14 @@ def summarise(result: xr.Dataset, alpha: float | None) -> pd.DataFrame:
     flat["adjusted_pvalue"] = adjusted(flat)
     threshold = result.coords.get("threshold", xr.DataArray(np.nan))
     flat["fixed"] = threshold.variable if threshold.dtype.kind == "f" else np.nan
-    columns = {
-        name: array.broadcast_like(flat["n_cases"]).transpose(*dims).values.ravel()
-        for name, array in flat.data_vars.items()
-    }
+    columns = flat_columns(result, flat.data_vars)
     absent = _ABSENT | {"independent_cases": columns["n_cases"]}
     rows = list(pd.DataFrame(absent | columns).itertuples())
 
     shown = [name for name in _COLUMNS if name in columns]
     among_many = math.prod(result.sizes[dim] for dim in family_dims(result)) > 1
     shown = shown if family_dims(result) else shown[:-1]
-    table = pd.DataFrame({name: columns[name] for name in shown}, index=_index(result, dims))
+    table = pd.DataFrame({name: columns[name] for name in shown}, index=row_index(result))
     table["verdict"] = verdicts = [verdict(row, alpha, result.attrs, among_many) for row in rows]
     pairs = zip(rows, verdicts, strict=True)
     table["rules_out"] = [ruled_out(row) if said == CLEARED else "" for row, said in pairs]
@@ -79,7 +88,8 @@ def summarise(result: xr.Dataset, alpha: float | None) -> pd.DataFrame:
     return table
 
 
-def _index(result: xr.Dataset, dims: list[Hashable]) -> pd.Index:
+def row_index(result: xr.Dataset) -> pd.Index:
+    dims = row_dims(result)
     if not dims:
         scalars = [name for name in ("quantile", "threshold") if name in result.coords]
         return pd.Index([result[scalars[0]].item()], name=scalars[0]) if scalars else pd.Index([0])

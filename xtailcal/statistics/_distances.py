@@ -25,6 +25,7 @@ class Distances(Statistic):
     variables = {
         "sup_distance": Variable("supremum distance of the combined ratio from the diagonal"),
         "ks_statistic": Variable("supremum distance of the severity ratio from the diagonal"),
+        "tail_miscalibration": Variable("area between the combined ratio and the diagonal"),
     }
     uses_pit = True
 
@@ -62,16 +63,25 @@ def _keys(series: Array, pit: Array, bits: int) -> Array:
 @compiled
 def _suprema(keys: Array, bits: int, weights: Array, totals: Array) -> Array:
     """A step function is furthest from the diagonal on either side of a step, or at u = 1."""
-    result, largest, i = np.empty(totals.shape), (1 << bits) - 1, 0
+    result, largest, i = np.empty((len(totals), 3)), (1 << bits) - 1, 0
     for s in range(len(totals)):
         expected, observed = totals[s, 0], totals[s, 1]
-        height = combined = severity = 0.0
+        height = combined = severity = area = pit = 0.0
         while i < len(keys) and keys[i] >> bits == s:
-            pit, before = (keys[i] & largest) / largest, height
+            last, pit, before = pit, (keys[i] & largest) / largest, height
+            area += _area(last, pit, height, expected)
             height += weights[i] if len(weights) else 1.0
             combined = max(combined, max(pit * expected - before, height - pit * expected))
             severity = max(severity, max(pit * observed - before, height - pit * observed))
             i += 1
         result[s, 0] = max(combined, abs(height - expected)) / expected
         result[s, 1] = max(severity, abs(height - observed)) / observed
+        result[s, 2] = (area + _area(pit, 1.0, height, expected)) / expected**2
     return result
+
+
+@compiled
+def _area(first: float, last: float, height: float, expected: float) -> float:
+    """Between a level `height` and the line u E, from `first` to `last`, times E."""
+    left, right = first * expected - height, last * expected - height
+    return (right * abs(right) - left * abs(left)) / 2

@@ -33,3 +33,15 @@ JOINT_SHARE = PerCase(
     _joint_share,
     uses_pit=True,
 )
+
+
+def _quantiles(cases: Judged) -> Array:
+    """The levels stand in for thresholds."""
+    forecast, n = cases.distribution.as_issued, cases.slab.size
+    found = [np.broadcast_to(forecast.quantile(level, n), n) for level in cases.query.thresholds[0]]
+    return np.column_stack(found)
+
+
+QUANTILE = PerCase(
+    "forecast_quantile", Variable("quantile of the forecast", is_measured=True), _quantiles
+)

@@ -8,6 +8,8 @@ from xtailcal._errors import InputError, listing
 from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with, find_name, require_name
 from xtailcal.inputs.tables._layout import EXTRA
 
+# Marks the variable to be judged, in a file of ours that has both probabilities and quantiles.
+PREFERRED = "xtailcal_preferred"
 _OBS_NAMES = ("obs", "observation", "observations", "observed", "truth")
 
 
@@ -30,7 +32,8 @@ def forecast_candidates(dataset: xr.Dataset) -> list[Hashable]:
     # Members say more than the quantiles or probabilities that a file derives from them.
     ensembles = [name for name in names if dims_with(dataset[name], "member")]
     ensembles = [name for name in ensembles if not dims_with(dataset[name], "threshold")]
-    return ensembles or [name for name in names if dims_with(dataset[name], *DISTRIBUTIONS)]
+    others = [name for name in names if dims_with(dataset[name], *DISTRIBUTIONS)]
+    return ensembles or [name for name in others if PREFERRED in dataset[name].attrs] or others
 
 
 def obs_candidates(dataset: xr.Dataset, taken: set[Hashable]) -> list[Hashable]:

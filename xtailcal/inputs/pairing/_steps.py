@@ -49,6 +49,7 @@ class Paired(NamedTuple):
     dataset: xr.Dataset
     match: Match
     observed: xr.Dataset  # no variables, but the observations' own coordinates for each case
+    is_summed: bool = False
 
 
 def pair_archives(
@@ -84,7 +85,10 @@ def pair_archives(
         arrays["forecast"] = declared.on_variable(_usable(forecasts[main], findings), "forecast")
         arrays["forecast"], obs = _with_shared_units(arrays["forecast"], obs, findings)
         arrays.pop(main if main != "forecast" else None, None)
-    both, obs, outside = _resampled(xr.Dataset(arrays), with_coords_read(obs), method, findings)
+    is_summed = method.sums or (main is not None and must_be_summed(arrays["forecast"], obs))
+    both, obs, outside = _resampled(
+        xr.Dataset(arrays), with_coords_read(obs), method, is_summed, findings
+    )
     if main in kept:  # which a definition then uses under its own name
         both[main] = both["forecast"]
     # A table's other columns come along, for strata and weights.
@@ -103,7 +107,7 @@ def pair_archives(
     if on_disk(obs) and any(array.chunks is not None for array in both.values()):
         obs = obs.chunk(choose_chunks(obs))  # or they might be read, and travel inside the graph
 
-    dataset, match, said = _matched(both, obs, method.time_is, findings)
+    dataset, match, said, _ = _matched(both, obs, method.time_is, findings)
     match.dropped[:0] = outside
     if main is not None:
         dataset["forecast"] = _in_units(dataset["forecast"], units_of(obs.attrs)).variable
@@ -116,7 +120,7 @@ def pair_archives(
     if match.dropped:
         dataset.attrs["dropped"] = " ".join(entry.message for entry in match.dropped)
     dataset.attrs |= {key: forecasts.attrs[key] for key in ["title"] if key in forecasts.attrs}
-    return Paired(dataset, match, said)
+    return Paired(dataset, match, said, is_summed)
 
 
 def _usable(array: xr.DataArray, findings: Findings) -> xr.DataArray:
@@ -124,10 +128,9 @@ def _usable(array: xr.DataArray, findings: Findings) -> xr.DataArray:
 
 
 def _resampled(
-    forecast: xr.Dataset, obs: xr.DataArray, method: Method, findings: Findings
+    forecast: xr.Dataset, obs: xr.DataArray, method: Method, sums: bool, findings: Findings
 ) -> tuple[xr.Dataset, xr.DataArray, list[Dropped]]:
     forecast, outside = with_coords_read(forecast), list[Dropped]()
-    sums = method.sums or ("forecast" in forecast and must_be_summed(forecast["forecast"], obs))
     if keys_of(forecast) and (method.interpolate or sums):
         raise InputError(
             "The forecasts are a sparse table, which is neither interpolated nor summed: "

@@ -48,34 +48,15 @@ def over_one_period(
     rates = _is_rate(forecast, obs), _is_rate(obs, forecast)
     for array, is_rate in zip((forecast, obs), rates, strict=True):
         _require_amounts(array, is_rate)
-    if accumulated and rates[0]:
-        raise InputError(
-            "The forecasts are a rate, which is not summed from the start: leave out accumulated."
+    theirs = periods_of(obs, "observations")
+    if period is None:
+        length = _own_period(
+            theirs, periods_of(forecast, "forecasts", bool(accumulated)), accumulated, findings
         )
-    ours, theirs = (
-        periods_of(forecast, "forecasts", bool(accumulated)),
-        periods_of(obs, "observations"),
-    )
-    length = (
-        parse_period(period)
-        if period is not None
-        else _own_period(theirs, ours, accumulated, findings)
-    )
-    ours, theirs = (
-        _settled(*side, length, findings)
-        for side in ((ours, "forecasts"), (theirs, "observations"))
-    )
-
-    rows = np.flatnonzero(terms(ours, ours.ends, length)[1][:, 0])
-    if not len(rows):
-        raise InputError(
-            f"No {hours(length)} can be made of the forecasts' periods, such as "
-            f"{hours(ours.starts[-1])} to {hours(ours.ends[-1])}: choose another period."
-        )
-    is_water = converts(units_of(forecast.attrs), "mm")
-    forecast = _as_amounts(forecast, ours, rows, length, rates[0], bool(accumulated) and is_water)
-    how = "differenced" if np.any(terms(ours, ours.ends, length)[1] < 0) else "taken"
-    findings.note(f"The forecasts are {how} over the {hours(length)} up to each lead time.")
+    else:
+        length = parse_period(period)
+    theirs = _settled(theirs, "observations", length, findings)
+    forecast = forecast_over(forecast, accumulated, length, findings)
     if rates[1] or np.any(theirs.lengths != length):
         obs = _observed_amounts(obs, theirs, valid_times(forecast, time_is), length, rates[1])
         findings.note(
@@ -85,6 +66,31 @@ def over_one_period(
         obs = obs.copy(deep=False)
         obs.attrs.pop("cell_methods", None)
     return forecast, obs
+
+
+def forecast_over(
+    forecast: xr.DataArray, accumulated: str | None, length: int, findings: Findings
+) -> xr.DataArray:
+    """The forecasts' side alone, as where there are no observations."""
+    is_rate = _is_rate(forecast, xr.DataArray(0, attrs={"units": "mm"}))
+    _require_amounts(forecast, is_rate)
+    if accumulated and is_rate:
+        raise InputError(
+            "The forecasts are a rate, which is not summed from the start: leave out accumulated."
+        )
+    ours = _settled(
+        periods_of(forecast, "forecasts", bool(accumulated)), "forecasts", length, findings
+    )
+    signs = terms(ours, ours.ends, length)[1]
+    if not len(rows := np.flatnonzero(signs[:, 0])):
+        raise InputError(
+            f"No {hours(length)} can be made of the forecasts' periods, such as "
+            f"{hours(ours.starts[-1])} to {hours(ours.ends[-1])}: choose another period."
+        )
+    how = "differenced" if np.any(signs < 0) else "taken"
+    findings.note(f"The forecasts are {how} over the {hours(length)} up to each lead time.")
+    never_falls = bool(accumulated) and converts(units_of(forecast.attrs), "mm")
+    return _as_amounts(forecast, ours, rows, length, is_rate, never_falls)
 
 
 def _is_rate(array: xr.DataArray, other: xr.DataArray) -> bool:

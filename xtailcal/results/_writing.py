@@ -15,7 +15,7 @@ def check_outputs(outputs: Iterable[Path | None], patterns: Iterable[str]) -> No
     inputs = [path.resolve() for pattern in patterns for path in expand(pattern)]
     targets = [path.resolve() for path in outputs if path is not None]
     if len(set(targets)) < len(targets):
-        raise InputError("The result and the plot have the same path: give each its own.")
+        raise InputError("Two outputs have the same path: give each its own.")
     for target in targets:
         for path in inputs:
             if target.is_relative_to(path) or (target.exists() and target.samefile(path)):

@@ -1,0 +1,154 @@
+"""The running bets of every stream: one place, threshold and lead. docs/evalues.md derives them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.statistics._wagers import Wager
+
+
+class Strategy(NamedTuple):
+    wager: Wager
+    stake: float  # the share of its capital that it risks on a usual start
+    weight: float  # its share of the first capital
+
+
+_STRATEGIES = [
+    *(Strategy(Wager.MORE, stake, 1) for stake in (0.04, 0.12, 0.35)),
+    *(Strategy(Wager.SURPRISES, stake, 2) for stake in (0.03, 0.1, 0.3)),
+    *(Strategy(Wager.GREAT_SURPRISES, stake, 2) for stake in (0.04, 0.12, 0.3)),
+    *(
+        Strategy(wager, stake, 0.7)
+        for wager in (Wager.LARGER, Wager.SMALLER)
+        for stake in (0.08, 0.25)
+    ),
+    *(Strategy(Wager.FEWER, stake, 1) for stake in (0.25, 0.9)),
+]
+N_STRATEGIES = len(_STRATEGIES)
+_WAGERS = np.array([strategy.wager for strategy in _STRATEGIES], np.int64)
+_STAKES = np.array([strategy.stake for strategy in _STRATEGIES])
+_WEIGHTS = np.array([strategy.weight for strategy in _STRATEGIES])
+_WEIGHTS /= _WEIGHTS.sum()
+
+# No start takes more than this share of a strategy's capital.
+_MOST_RISKED = 0.9
+# Half of the capital is held back for faults that begin after so many starts.
+_PATIENCE = 400
+# The usual risk is a mean over about so many bets.
+_RECENT = 60
+_RICHEST = 1e150
+
+
+class Streams(NamedTuple):
+    """All that is carried from one start to the next. The first axis is the stream.
+
+    A *chain* takes only starts whose forecasts were issued after its last observation was made.
+    """
+
+    free_from: Array  # (chain): the valid time of its last bet
+    bets: Array  # (chain): how many it has made
+    usual_risk: Array  # (chain, wager)
+    capital: Array  # (chain, strategy): what is in play
+    # The one first day that has won most: its capital, its time, and since then N, E and sum z.
+    leader: Array  # (chain, strategy, 5)
+    # At the first alarm: its time, and the last four of the best leader's.
+    alarm: Array  # (5,)
+    skipped: Array  # starts for which no chain was free
+
+    @classmethod
+    def fresh(cls, n: int, chains: int) -> "Streams":
+        return cls(
+            free_from=np.full((n, chains), -np.inf),
+            bets=np.zeros((n, chains)),
+            usual_risk=np.zeros((n, chains, len(Wager))),
+            capital=np.zeros((n, chains, N_STRATEGIES)),
+            leader=np.zeros((n, chains, N_STRATEGIES, 5)),
+            alarm=np.full((n, 5), np.nan),
+            skipped=np.zeros(n),
+        )
+
+
+@compiled
+def advance(
+    streams: Streams,
+    starts: Array,
+    valid: Array,
+    is_due: Array,
+    offered: tuple[Array, Array, Array],
+    lags: Array,
+    shares: Array,
+    limit: float,
+) -> Array:
+    """Bet on each start, changing `streams`. Gives (stream, start) e-values, NaN without a bet.
+
+    `offered` are the gains and risks (stream, start, wager) and N, E and sum z (stream, start, 3).
+    Each chain's capital is divided by its stream's `shares`, the number of those that it rivals.
+    """
+    evalues = np.full(is_due.shape, np.nan)
+    for s in range(len(is_due)):
+        for t in np.flatnonzero(is_due[s]):
+            chain = int(np.argmin(streams.free_from[s, : lags[s]]))
+            if streams.free_from[s, chain] > starts[t]:
+                streams.skipped[s] += 1
+                continue
+            streams.free_from[s, chain] = valid[s, t]
+            _bet(
+                streams,
+                s,
+                chain,
+                starts[t],
+                offered[0][s, t],
+                offered[1][s, t],
+                offered[2][s, t],
+                lags[s],
+            )
+            richest, most = 0, 0.0
+            for k in range(lags[s]):
+                wealth = _held_back(streams.bets[s, k], lags[s]) + np.sum(
+                    _WEIGHTS * streams.capital[s, k]
+                )
+                if wealth > most:
+                    richest, most = k, wealth
+            evalues[s, t] = most / shares[s]
+            if evalues[s, t] >= limit and np.isnan(streams.alarm[s, 0]):
+                leaders = streams.leader[s, richest]
+                streams.alarm[s, 0] = starts[t]
+                streams.alarm[s, 1:] = leaders[np.argmax(_WEIGHTS * leaders[:, 0]), 1:]
+    return evalues
+
+
+@compiled
+def _held_back(bets: float, lag: int) -> float:
+    return _PATIENCE / (_PATIENCE + bets * lag)
+
+
+@compiled
+def _bet(
+    streams: Streams,
+    s: int,
+    chain: int,
+    start: float,
+    gain: Array,
+    risk: Array,
+    counts: Array,
+    lag: int,
+) -> None:
+    made, usual = streams.bets[s, chain], streams.usual_risk[s, chain]
+    released = _held_back(made, lag) - _held_back(made + 1, lag)
+    for k in range(len(_WAGERS)):
+        wager, leader = _WAGERS[k], streams.leader[s, chain, k]
+        stake = _STAKES[k] / usual[wager] if usual[wager] > 0 else 0.0
+        if stake * risk[wager] > _MOST_RISKED:
+            stake = _MOST_RISKED / risk[wager]
+        factor = 1 + stake * gain[wager]
+        streams.capital[s, chain, k] = min(
+            (streams.capital[s, chain, k] + released) * factor, _RICHEST
+        )
+        if leader[0] <= released:
+            leader[0], leader[1], leader[2:] = released, start, 0
+        leader[0] = min(leader[0] * factor, _RICHEST)
+        leader[2:] += counts
+    usual += (risk - usual) / min(made + 1, _RECENT)
+    streams.bets[s, chain] += 1

@@ -1,0 +1,107 @@
+"""From a state and the wagers of some new starts to the next state."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xtailcal._types import Array
+from xtailcal.monitoring._betting import advance
+from xtailcal.monitoring._calendar import as_numbers
+from xtailcal.monitoring._state import LEAD, as_variables, carried_over
+
+# Beyond so many values, the oldest starts leave the record of e-values. The bets lose nothing.
+_LONGEST_RECORD = 2_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update:
+    """All is aligned: the wagers and the state have the same places and leads."""
+
+    state: xr.Dataset | None
+    time: Hashable
+    cells: dict[Hashable, int]  # the result's dimensions besides the time
+    lengths: Array  # of the leads
+    lags: Array
+    is_due: Array  # (lead, start)
+    keeps_leads: Hashable | None  # their dimension in the result, if they are not combined
+    limit: float
+
+    def record(self, starts: xr.DataArray) -> xr.DataArray:
+        """The starts along which the result lies."""
+        if self.state is not None:
+            joined = np.concatenate([self.state[self.time].values, starts.values])
+            starts = xr.DataArray(np.unique(joined), dims=[self.time], attrs=starts.attrs)
+        return starts[-max(1000, _LONGEST_RECORD // math.prod(self.cells.values())) :]
+
+    @np.errstate(all="ignore")
+    def __call__(self, wagers: xr.Dataset) -> dict[str, xr.Variable]:
+        sizes = {d: n for d, n in self.cells.items() if d != self.keeps_leads} | {
+            LEAD: len(self.lags)
+        }
+        streams, starts = (
+            carried_over(self.state, sizes, int(self.lags.max())),
+            as_numbers(wagers[self.time]),
+        )
+        n = len(streams.skipped)
+
+        def flat(name: str) -> Array:
+            values = wagers[name].transpose(*sizes, self.time, ...).values
+            return np.ascontiguousarray(values.reshape(n, *values.shape[len(sizes) :]), float)
+
+        def by_stream(by_lead: Array) -> Array:
+            return np.tile(by_lead, (n // len(self.lags), *[1] * (by_lead.ndim - 1)))
+
+        counts = np.stack([flat(name) for name in ("observed", "expected", "pits")], axis=-1)
+        evalues = advance(
+            streams,
+            starts,
+            by_stream(starts + self.lengths[:, None]),
+            by_stream(self.is_due) & (flat("n_cases") > 0),
+            (flat("gain"), flat("risk"), counts),
+            by_stream(self.lags),
+            by_stream(self.lags * (1.0 if self.keeps_leads else len(self.lags))),
+            self.limit,
+        )
+        new = xr.Variable([*sizes, self.time], evalues.reshape(*sizes.values(), len(starts)))
+        return self._verdicts(new, wagers[self.time]) | as_variables(streams, sizes)
+
+    def _verdicts(self, new: xr.Variable, starts: xr.DataArray) -> dict[str, xr.Variable]:
+        dims, record = [*self.cells, self.time], self.record(starts).values
+        if self.keeps_leads:
+            new = xr.Variable(
+                [self.keeps_leads if dim == LEAD else dim for dim in new.dims], new.values
+            )
+        else:
+            new = new.reduce(np.fmax.reduce, LEAD)
+        raw = np.full((*self.cells.values(), len(record)), np.nan)
+        rang = np.zeros(raw.shape, bool)
+        parts = [(starts.values, new.transpose(*dims).values, False)]
+        if self.state is not None:
+            old = (self.state[name].transpose(*dims).values for name in ("state_evalue", "alarm"))
+            parts.append((self.state[self.time].values, next(old), next(old) == 1))
+        for times, values, alarms in parts:
+            kept = times >= record[0]
+            at = np.searchsorted(record, times[kept])
+            # A long lead's observation comes later, and then adds to what its start has shown.
+            raw[..., at] = np.fmax(raw[..., at], values[..., kept])
+            has_rung = np.logical_or.accumulate(alarms | (values >= self.limit), axis=-1)
+            rang[..., at] |= has_rung[..., kept]
+
+        last = np.maximum.accumulate(np.where(np.isnan(raw), -1, np.arange(len(record))), axis=-1)
+        evalue = np.where(last >= 0, np.take_along_axis(raw, last, axis=-1), 1.0)
+        return {
+            "evalue": xr.Variable(
+                dims, evalue, {"long_name": "evidence against calibration", "units": "1"}
+            ),
+            "alarm": xr.Variable(
+                dims,
+                np.logical_or.accumulate(rang, axis=-1),
+                {"long_name": "whether the alarm has rung"},
+            ),
+            "state_evalue": xr.Variable(
+                dims, raw, {"long_name": "evidence at the starts that were bet on"}
+            ),
+        }

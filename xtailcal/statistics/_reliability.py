@@ -1,0 +1,140 @@
+"""The reliability curve by isotonic regression, and the three parts of the Brier score.
+
+After Dimitriadis, Gneiting and Jordan (2021), on bins so fine that no ensemble's shares fall
+together, and coarse enough to be sums.
+"""
+
+import numpy as np
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.engine._judging import Judged
+from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.engine._sums import Extent, Totals
+from xtailcal.statistics._blocks import BlockCounts
+from xtailcal.statistics._occurrence import Occurrence
+
+# Zero, then 40 to a decade from 1e-6, and then steps of 0.001 from 0.01.
+_PER_DECADE, _DECADES = 40, 4
+_RARE = _PER_DECADE * _DECADES
+BIN_CENTRES = np.concatenate(
+    [[0], 1e-6 * 10 ** (np.arange(_RARE) / _PER_DECADE), np.arange(10, 1001) / 1000]
+)
+_RESAMPLES = 399
+
+
+class Reliability(Statistic):
+    variables = {
+        "observed_frequency": Variable(
+            "frequency of exceedances, by isotonic regression", "probability"
+        ),
+        "forecast_probability": Variable("mean forecast probability in the bin", "probability"),
+        "case_share": Variable("share of the cases in the bin", "probability"),
+        "band_lower": Variable(
+            "lower limit of the frequency of a calibrated forecast", "probability"
+        ),
+        "band_upper": Variable(
+            "upper limit of the frequency of a calibrated forecast", "probability"
+        ),
+        "brier": Variable("Brier score: miscalibration less discrimination plus uncertainty"),
+        "miscalibration": Variable("Brier score that recalibration would save"),
+        "discrimination": Variable(
+            "Brier score that the recalibrated forecast saves on a climatology"
+        ),
+        "uncertainty": Variable("Brier score of the climatological frequency"),
+    }
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Occurrence, BlockCounts] if self.settings.n_blocks else []
+
+    def sums(self, extent: Extent) -> Totals:
+        """In each bin: w, w p, w I, w (p - I)^2 and w^2."""
+        return Totals(extent, len(BIN_CENTRES), 5)
+
+    def add(self, sums: Totals, cases: Judged) -> None:
+        _add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
+
+    def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
+        weight, expected, observed, errors, squared_weight = np.moveaxis(sums.values, -1, 0)
+        total, p = weight.sum(axis=1), expected / weight
+        fitted = np.where(weight > 0, _isotonic(observed.copy(), weight.copy()), np.nan)
+        brier, frequency = errors.sum(axis=1) / total, observed.sum(axis=1) / total
+        recalibrated = np.nansum(weight * fitted * (1 - fitted), axis=1) / total
+
+        worth = weight**2 / squared_weight
+        if self.settings.n_blocks:
+            blocks, ratio = found[BlockCounts], found[Occurrence]["occurrence_ratio"][:, None]
+            variance = np.sum((blocks["observed"] - ratio * blocks["expected"]) ** 2, axis=1)
+            if_independent = np.nansum(squared_weight * fitted * (1 - fitted), axis=1)
+            worth /= np.fmax(variance / np.where(if_independent > 0, if_independent, np.nan), 1)[
+                :, None
+            ]
+        band = np.full((2, *weight.shape), np.nan)
+        for series in np.flatnonzero(total):
+            used = weight[series] > 0
+            band[:, series, used] = self._band(p[series, used], worth[series, used])
+        return {
+            "observed_frequency": fitted,
+            "forecast_probability": p,
+            "case_share": weight / total[:, None],
+            "band_lower": band[0],
+            "band_upper": band[1],
+            "brier": brier,
+            "miscalibration": np.maximum(brier - recalibrated, 0),
+            "discrimination": np.maximum(frequency * (1 - frequency) - recalibrated, 0),
+            "uncertainty": frequency * (1 - frequency),
+        }
+
+    def _band(self, p: Array, worth: Array) -> Array:
+        """Pointwise, from archives of as many independent cases in which the forecast is right."""
+        rng = np.random.default_rng(self.settings.seed)
+        # Rounded first, so that the order in which the sums were added cannot change a draw.
+        cases = np.floor(worth.round(6) + rng.random((_RESAMPLES, len(p)))).astype(np.int64)
+        events = rng.binomial(cases, np.clip(p.round(10), 0, 1))
+        fitted = _isotonic(events.astype(float), cases.astype(float))
+        tail = (1 - self.settings.level) / 2
+        return np.quantile(np.where(np.isnan(fitted), p, fitted), [tail, 1 - tail], axis=0)
+
+
+@compiled
+def _add(sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array) -> None:
+    for first, stop, cell in runs:
+        for i in range(first, stop):
+            w = weights[i] if len(weights) else 1.0
+            for j in range(exceeds.shape[1]):
+                p = probability[i, j]
+                if p >= 0.01:
+                    k = _RARE - 9 + int(1000 * p + 0.5)
+                elif p > 0:
+                    k = 1 + int(max(_PER_DECADE * (np.log10(p) + 6), 0.0) + 0.5)
+                elif p == 0:
+                    k = 0
+                else:
+                    continue
+                own = sums[cell * exceeds.shape[1] + j, k]
+                own[0] += w
+                own[1] += w * p
+                own[2] += w * exceeds[i, j]
+                own[3] += w * (p - exceeds[i, j]) ** 2
+                own[4] += w * w
+
+
+@compiled
+def _isotonic(events: Array, weights: Array) -> Array:
+    """Pools adjacent violators along each row. An empty bin gets the value of the one before it."""
+    result = np.full(events.shape, np.nan)
+    size = events.shape[1]
+    totals, masses, firsts = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    for row in range(len(events)):
+        n = 0
+        for k in np.flatnonzero(weights[row]):
+            totals[n], masses[n], firsts[n] = events[row, k], weights[row, k], k if n else 0
+            n += 1
+            while n > 1 and totals[n - 2] * masses[n - 1] >= totals[n - 1] * masses[n - 2]:
+                totals[n - 2] += totals[n - 1]
+                masses[n - 2] += masses[n - 1]
+                n -= 1
+        for pool in range(n):
+            stop = firsts[pool + 1] if pool + 1 < n else size
+            result[row, firsts[pool] : stop] = totals[pool] / masses[pool]
+    return result

@@ -1,0 +1,188 @@
+"""The threshold-weighted CRPS and the Brier score, and each model's difference from a reference."""
+
+import enum
+import functools
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+import scipy.special
+
+from xtailcal._compile import compiled, plain
+from xtailcal._types import Array
+from xtailcal.engine._judging import Judged
+from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.engine._sums import BlockTotals, Extent
+from xtailcal.statistics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS
+
+
+class ScoreReason(enum.IntEnum):
+    """Why a score, or the test of its difference, is NaN. The values are saved in results."""
+
+    NONE = 0
+    NO_CASES = 1
+    NOT_DEFINED = 2
+    REFERENCE_NOT_DEFINED = 3
+    TOO_FEW_BLOCKS = 4
+    TOO_FEW_DIFFERENCES = 5
+
+
+def _variables(name: str, long_name: str, is_measured: bool) -> dict[str, Variable]:
+    difference = f"{long_name} less that of the reference; below zero is better"
+    measures = {
+        "": f"{long_name}; lower is better",
+        "_difference": difference,
+        "_difference_lower": f"lower confidence limit of the {difference}",
+        "_difference_upper": f"upper confidence limit of the {difference}",
+    }
+    variables = {
+        name + end: Variable(text, is_measured=is_measured) for end, text in measures.items()
+    }
+    return variables | {
+        f"{name}_pvalue": Variable(f"p-value of the difference in {long_name}"),
+        f"{name}_skill": Variable(
+            f"share of the reference's {long_name} that is saved; above zero is better"
+        ),
+        f"{name}_reason": Variable(
+            f"why the {long_name} or its test is missing", None, np.int8, ScoreReason
+        ),
+    }
+
+
+class _Score(Statistic):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def of_cases(self, cases: Judged) -> Array: ...
+
+    def sums(self, extent: Extent) -> BlockTotals:
+        """Of w, w s and w d for the difference d; and for independent cases w^2, w^2 d, w^2 d^2, d
+        != 0.
+        """
+        return BlockTotals(extent, 3 if self.settings.n_blocks else 7)
+
+    def add(self, sums: BlockTotals, cases: Judged) -> None:
+        own, reference = (
+            cases.slab.once((self.name, each.model), functools.partial(self.of_cases, each))
+            for each in (cases, cases.slab.judged[self.settings.reference])
+        )
+        where = cases.runs, cases.slab.block, sums.blocks.start
+        _add(sums.values, *where, cases.weights, cases.probability, plain(own), plain(reference))
+
+    def finish(self, sums: BlockTotals, found: Found) -> dict[str, Array]:
+        weight, total, differences = (sums.values[..., k] for k in range(3))
+        score, difference = (x.sum(axis=1) / weight.sum(axis=1) for x in (total, differences))
+        if self.settings.n_blocks:
+            units, differing = (
+                np.count_nonzero(weight, axis=1),
+                np.count_nonzero(differences, axis=1),
+            )
+            variance, freedom = self._between_blocks(
+                differences - difference[:, None] * weight, units
+            )
+        else:
+            squared_weight, cross, squares, differing = sums.values[:, 0, 3:].T
+            units = np.nan_to_num(weight[:, 0] ** 2 / squared_weight)
+            variance = (
+                (squares - difference * (2 * cross - difference * squared_weight))
+                * units
+                / (units - 1)
+            )
+            freedom = units - 1
+        error = np.sqrt(np.maximum(variance, 0)) / weight.sum(axis=1)
+
+        by_model = score.reshape(len(self.settings.kinds), -1)
+        reference = np.broadcast_to(by_model[self.settings.reference], by_model.shape).ravel()
+        is_reference = np.arange(len(score)) // by_model.shape[1] == self.settings.reference
+        few_blocks = bool(self.settings.n_blocks) & (units < FEWEST_BLOCKS)
+        reason = np.select(
+            [
+                units == 0,
+                ~np.isfinite(score),
+                is_reference,
+                ~np.isfinite(reference),
+                few_blocks,
+                differing < FEWEST_EVENTS,
+            ],
+            [
+                ScoreReason.NO_CASES,
+                ScoreReason.NOT_DEFINED,
+                ScoreReason.NONE,
+                ScoreReason.REFERENCE_NOT_DEFINED,
+                ScoreReason.TOO_FEW_BLOCKS,
+                ScoreReason.TOO_FEW_DIFFERENCES,
+            ],
+        )
+        error = np.where(reason == ScoreReason.NONE, error, np.nan)
+        margin = np.where(
+            is_reference, 0, scipy.special.stdtrit(freedom, (1 + self.settings.level) / 2) * error
+        )
+        values = {
+            "": score,
+            "_difference": difference,
+            "_difference_lower": difference - margin,
+            "_difference_upper": difference + margin,
+            "_pvalue": 2 * scipy.special.stdtr(freedom, -np.abs(difference) / error),
+            "_skill": np.where(difference == 0, 0, -difference / reference),
+            "_reason": reason,
+        }
+        return {self.name + end: each for end, each in values.items()}
+
+    def _between_blocks(self, residuals: Array, n: Array) -> tuple[Array, Array]:
+        """A model's errors may outlast the weather, which its blocks then show in their
+        correlation.
+        """
+        squares = np.sum(residuals**2, axis=1)
+        correlation = np.sum(residuals[:, 1:] * residuals[:, :-1], axis=1) / squares
+        correlation = np.clip(np.nan_to_num(correlation - 0.5 / np.sqrt(n)), 0, 0.7)
+        widening = (1 + correlation) / (1 - correlation)
+        return squares * n / (n - 1) * widening, n - 1
+
+
+class Twcrps(_Score):
+    name = "twcrps"
+    variables = _variables(name, "threshold-weighted CRPS", is_measured=True)
+
+    def of_cases(self, cases: Judged) -> Array:
+        return cases.distribution.twcrps(cases.query.y, cases.query.thresholds)
+
+
+class Brier(_Score):
+    name = "brier"
+    variables = _variables(name, "Brier score", is_measured=False)
+
+    def of_cases(self, cases: Judged) -> Array:
+        p, members = cases.probability, cases.distribution.fair_members()
+        errors = np.square(p - cases.exceeds)
+        return errors if members is None else errors - p * (1 - p) / (members[:, None] - 1)
+
+
+@compiled
+def _add(
+    sums: Array,
+    runs: Array,
+    block: Array,
+    first_block: int,
+    weights: Array,
+    probability: Array,
+    scores: Array,
+    reference: Array,
+) -> None:
+    by_cell = sums.reshape(-1, scores.shape[1], sums.shape[1], sums.shape[2])
+    for first, stop, cell in runs:
+        for j in range(scores.shape[1]):
+            weight = total = difference = squared_weight = cross = squares = differing = 0.0
+            for i in range(first, stop):
+                if probability[i, j] >= 0:
+                    w, d = weights[i] if len(weights) else 1.0, scores[i, j] - reference[i, j]
+                    weight, total, difference = (
+                        weight + w,
+                        total + w * scores[i, j],
+                        difference + w * d,
+                    )
+                    squared_weight, cross = squared_weight + w * w, cross + w * w * d
+                    squares, differing = squares + (w * d) ** 2, differing + (d != 0)
+            own = by_cell[cell, j, block[first] - first_block]
+            terms = weight, total, difference, squared_weight, cross, squares, differing
+            for k in range(len(own)):
+                own[k] += terms[k]

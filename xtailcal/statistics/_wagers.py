@@ -1,0 +1,99 @@
+"""What one start offers to bet on. docs/evalues.md derives it.
+
+A *wager* is a sum over the cases of w g(q) (I f(z) - q), for a density f and any weight g, where q
+is the chance of an exceedance. It has mean zero if the forecasts are right, however the places
+depend on each other.
+"""
+
+import enum
+
+import numpy as np
+
+from xtailcal._compile import compiled
+from xtailcal._types import Array
+from xtailcal.engine._judging import Judged
+from xtailcal.engine._statistic import Found, Statistic, Variable
+from xtailcal.engine._sums import Extent, Totals
+
+
+class Wager(enum.IntEnum):
+    MORE = 0  # exceedances than forecast
+    SURPRISES = 1  # the same, and more so if they were given little chance or are large
+    GREAT_SURPRISES = 2
+    LARGER = 3  # excesses
+    SMALLER = 4
+    FEWER = 5
+
+
+# The surprises weigh a case by q to minus these powers, and its excess by 1 - z likewise.
+_POWERS = (0.25, 0.45)
+_LEAST_CHANCE = 1e-4
+_NO_MEMBERS = np.empty(0, np.int32)
+
+
+class Wagers(Statistic):
+    variables = {
+        "gain": Variable("what a unit stake on the wager wins or loses", "wager"),
+        "risk": Variable("the most that a unit stake on the wager could have lost", "wager"),
+        "observed": Variable("weight of the exceedances"),
+        "expected": Variable("weight of the exceedances that the forecasts expect"),
+        "pits": Variable("weighted sum of the excess PITs"),
+    }
+    uses_pit = True
+
+    def sums(self, extent: Extent) -> Totals:
+        return Totals(extent, 9)
+
+    def add(self, sums: Totals, cases: Judged) -> None:
+        members = _NO_MEMBERS if cases.answer.members is None else cases.answer.members
+        assert cases.answer.pit is not None
+        _add(
+            sums.values,
+            cases.runs,
+            cases.weights,
+            cases.exceeds,
+            cases.probability,
+            cases.answer.pit,
+            members,
+        )
+
+    def finish(self, sums: Totals, found: Found) -> dict[str, Array]:
+        total, expected, chances, observed, pits = sums.values.T[:5]
+        staked, paid = sums.values.T[5:7], sums.values.T[7:9]
+        risk = np.stack([chances, *staked, chances, chances, total - chances])
+        payout = np.stack([observed, *paid, 2 * pits, 2 * (observed - pits), total - observed])
+        values = (payout - risk).T, risk.T, observed, expected, pits
+        return dict(zip(self.variables, values, strict=True))
+
+
+@compiled
+def _add(
+    sums: Array,
+    runs: Array,
+    weights: Array,
+    exceeds: Array,
+    probability: Array,
+    pit: Array,
+    members: Array,
+) -> None:
+    for first, stop, cell in runs:
+        for i in range(first, stop):
+            w = weights[i] if len(weights) else 1.0
+            for j in range(exceeds.shape[1]):
+                p, own = probability[i, j], sums[cell * exceeds.shape[1] + j]
+                if not p >= 0:
+                    continue
+                # For ranks, the share of members and observation together.
+                q = (p * members[i] + exceeds[i, j]) / (members[i] + 1) if len(members) else p
+                own[0] += w
+                own[1] += w * p
+                own[2] += w * q
+                if exceeds[i, j]:
+                    own[3] += w
+                    own[4] += w * pit[i, j]
+                for k, power in enumerate(_POWERS):
+                    if q > 0 or exceeds[i, j]:
+                        weight = w * max(q, _LEAST_CHANCE) ** -power
+                        own[5 + k] += weight * q
+                        if exceeds[i, j]:
+                            own[7 + k] += weight * (1 - power) * max(1 - pit[i, j], 1e-9) ** -power
