@@ -109,6 +109,13 @@ def test_four_floods_cannot_clear_a_river_but_convict_a_dry_one(reference):
     assert said[1].startswith("exceedances forecast too rarely")
 
 
+def test_a_gauge_with_mixed_readings_loses_no_exceedance(reference):
+    paths = (reference / f"iberia_{name}.nc" for name in ("grid", "stations"))
+    result = xt.pair(*paths, interpolate="nearest").tailcal.assess(5.05)
+    assert result.n_exceedances == 2997
+    assert "mixed" in result.choices
+
+
 def test_the_northwest_is_read_in_fahrenheit_and_its_underforecasts_are_found(reference):
     ds = xr.load_dataset(reference / "northwest.nc")
     result = ds.tailcal.assess(quantile=0.9, forecast="forecast", preserve_dims="station")

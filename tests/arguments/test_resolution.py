@@ -81,6 +81,14 @@ def test_mixed_readings_are_owned_up_to():
     assert 'resolution="1 mm" rounds all alike' in chosen(mixed, "mm").tailcal.summary().note.item()
 
 
+def test_dry_days_are_no_sign_that_a_station_rounds():
+    partly = np.where(np.arange(500) % 8, AMOUNTS[:2].round(), AMOUNTS[:2].round(1))
+    mostly_dry = np.vstack([partly, AMOUNTS[2:].round(1)]) * (np.arange(500) % 5 == 0)
+    result = chosen(np.tile(mostly_dry, 3), "mm")
+    assert "resolution" not in result.attrs
+    assert result.n_exceedances == np.sum(np.tile(mostly_dry, 3) > 1)
+
+
 @pytest.mark.parametrize("resolution", [-1, "1 K", "fine", np.inf])
 def test_bad_resolutions_are_refused(resolution):
     with pytest.raises(xt.InputError, match="resolution"):

@@ -220,7 +220,7 @@ def test_refusals_are_one_line_with_status_2(paths, options, message):
 
 def test_files_that_are_not_netcdf_or_are_damaged_inside(tmp_path):
     path = tmp_path / "data.nc"
-    for content in b"", b"station,rain\n1,2\n":
+    for content in b"", bytes(range(256)):
         path.write_bytes(content)
         assert "as netCDF" in run("inspect", path).stderr
     rain(starts=2000).to_netcdf(path, encoding={"forecast": {"zlib": True}})

@@ -215,7 +215,7 @@ def test_curvilinear_grids_must_be_the_same(labelled):
     assert_allclose(
         xt.pair(grid(0).expand_dims(member=2), grid(1e-6).T).obs.T.T.transpose("y", "x"), y
     )
-    with pytest.raises(xt.InputError, match="one grid"):
+    with pytest.raises(xt.InputError, match='interpolate="nearest"'):
         xt.pair(grid(0).expand_dims(member=2), grid(0.05))
 
 

@@ -40,7 +40,11 @@ def test_three_panels_a_row_show_the_results_numbers(ds):
     assert len(figure.axes) == 6
     second = result.sel(model="b")
     assert drawn(figure.axes[3], second.combined_ratio[1])
-    assert drawn(figure.axes[3], second.calibration_band.values[1] + np.array([0, 1]))
+    band = second.calibration_band.values[1] + np.array([0, 1])
+    assert not drawn(figure.axes[3], band)
+    assert drawn(second.isel(threshold=1).tailcal.plot().axes[0], band)
+    for column in range(3):
+        assert figure.axes[column].get_ylim() == figure.axes[3 + column].get_ylim()
     assert drawn(figure.axes[4], second.severity_ratio[2])
     assert drawn(figure.axes[5], second.sweep_occurrence_ratio)
     assert {"-inf (standard calibration)", "0.1 cm", "Threshold (cm)", "95% interval"} <= set(
@@ -56,7 +60,7 @@ def test_colours_lighten_with_the_threshold(ds):
     assert lightness == sorted(set(lightness))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "panels"])
+@pytest.mark.parametrize("kind", KINDS[1 : KINDS.index("comparison")])
 def test_each_kind_facets_keeps_text_as_typed_and_changes_no_global_state(ds, kind):
     ds = ds.assign_coords(station=[ODD, "Zürich", "_x"])
     models = {ODD: "forecast", "_é": ds.forecast + 1}
@@ -69,7 +73,7 @@ def test_each_kind_facets_keeps_text_as_typed_and_changes_no_global_state(ds, ki
     assert (dict(matplotlib.rcParams.items()), plt.get_fignums()) == before
 
     ax = Figure().subplots()
-    one = result.isel(model=0, threshold=0) if kind == "map" else result.isel(model=0)
+    one = result.isel(model=0, threshold=0) if kind in ("map", "overlay") else result.isel(model=0)
     assert getattr(one.tailcal.plot, kind)(ax=ax) is ax
     assert ax.has_data()
     assert ax.get_xlabel()
@@ -105,6 +109,70 @@ def test_maps_mark_the_rejected_places(ds):
     assert_allclose(mesh.get_array(), result.sup_distance[::-1, [2, 0, 1]])
 
 
+def test_maps_have_coasts_and_shrink_places_with_few_events(ds):
+    quiet = ds.where((ds.station != 103) | (ds.time < ds.time[4]))
+    ax = quiet.tailcal.evaluate(1, preserve_dims="station").tailcal.plot.map().axes[0]
+    places, coasts = ax.collections
+    assert places.get_sizes().min() < places.get_sizes().max() / 2
+    dover = [1.32, 51.12]
+    assert np.abs(np.vstack(coasts.get_segments()) - dover).max(axis=1).min() < 0.1
+
+
+def test_cartopy_axes_get_their_places_projected(ds):
+    from cartopy import crs
+
+    ax = Figure().add_subplot(projection=crs.LambertConformal(0, 50))
+    ds.tailcal.evaluate(1, preserve_dims="station").tailcal.plot.map(ax=ax)
+    assert "fault found" in " ".join(texts(ax.figure))
+    east, north, _ = ax.projection.transform_points(crs.PlateCarree(), np.r_[0.0], np.r_[51.0])[0]
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    assert left < east < right < left + 1e6
+    assert bottom < north < top
+
+
+def test_a_figure_states_its_variable_period_and_events(ds):
+    ds = ds.assign(obs=ds.obs.assign_attrs(long_name="daily rain"))
+    caption = ds.tailcal.evaluate(4).tailcal.plot().get_suptitle()
+    assert (
+        f"daily rain, 2020-02-10 to 2020-06-08; events: {int((ds.obs > 4).sum())} above" in caption
+    )
+
+
+def test_a_curve_of_random_draws_says_so(ds):
+    for forecast, is_blind in (ds.forecast, False), (ds.forecast / 10, True):
+        shown = texts(ds.tailcal.assess(2, forecast=forecast).tailcal.plot.severity())
+        assert any("random draws" in text for text in shown) == is_blind
+
+
+def test_many_leads_make_one_panel_that_no_interval_flattens():
+    result = rain(steps=17).tailcal.evaluate(1, preserve_dims="step")
+    result.occurrence_ratio_upper[3] = 500
+    (ax,) = result.tailcal.plot().axes
+    assert drawn(ax, result.occurrence_ratio)
+    assert ax.get_ylim()[1] < 2 * result.occurrence_ratio.max()
+
+
+def test_comparisons_overlay_the_models_and_mark_clear_cells(ds):
+    models = {ODD: ds.forecast + 2, "sound": "forecast"}
+    pooled = ds.tailcal.compare(2, forecast=models)
+    figure = pooled.tailcal.plot()
+    assert all(drawn(figure.axes[1], curve) for curve in pooled.combined_ratio)
+    assert ODD in texts(figure)
+
+    result = ds.tailcal.compare([1, 3], forecast=models, preserve_dims="step")
+    ax = result.tailcal.plot.scorecard().axes[0]
+    assert_allclose(ax.collections[0].get_array(), result.twcrps_skill.sel(model="sound").T)
+    better, worse = ax.lines
+    assert (len(better.get_xdata()), len(worse.get_xdata())) == (4, 0)
+
+
+def test_reliability_and_evidence_draw_their_numbers(ds):
+    curve = ds.tailcal.reliability(2)
+    assert drawn(curve.tailcal.plot().axes[0], curve.observed_frequency[curve.case_share > 0])
+    state = ds.tailcal.monitor(2)
+    assert drawn(state.tailcal.plot().axes[0], state.evalue)
+
+
 @pytest.mark.parametrize("threshold", [1, -np.inf, [999], "local", "by case"])
 def test_sparse_results_still_draw(ds, threshold):
     if isinstance(threshold, str):
@@ -121,6 +189,9 @@ def test_what_cannot_be_drawn_says_why(ds):
     for draw, message in [
         (ds.tailcal.plot, "not a result"),
         (ds.tailcal.evaluate(1, preserve_dims="time").tailcal.plot, "120 facets"),
+        (pooled.scorecard, "tailcal.compare"),
+        (pooled.reliability, "tailcal.reliability"),
+        (pooled.evidence, "tailcal.monitor"),
         (pooled.map, "latitude"),
         (pooled.lead, "no lead times"),
         (pooled.marginal, "several x"),

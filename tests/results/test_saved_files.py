@@ -1,6 +1,6 @@
 """Files of format version 1, which every later release must open. Never write them again.
 
-Both were made from `helpers.rain(starts=120)`, which is simulated.
+All were made from `helpers.rain(starts=120)`, which is simulated.
 """
 
 from pathlib import Path
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from helpers import rain
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import xtailcal as xt
 
@@ -45,3 +45,38 @@ def test_version_1_coefficients_are_applied():
     assert_allclose(
         found[..., 1], stats.genextreme.sf(2, -fit["shape"].values[:, np.newaxis], loc, scale)
     )
+
+
+def test_version_1_tail_coefficients_and_models_are_applied():
+    ds, model = rain(starts=120), xr.load_dataset(DATA / "model_v1.nc")
+    mean, sd = ds.forecast.mean("member"), ds.forecast.std("member", ddof=1)
+    emos = (mean * model.emos_b + model.emos_a - 2) / (sd * model.emos_d + model.emos_c)
+    chance = special.expit(emos * model.tail_b + model.tail_a)
+    further = emos - 3 / (sd * model.emos_d + model.emos_c)
+    surprise = np.log(special.expit(emos) / special.expit(further))
+    scaled = surprise / np.exp(np.log(chance) * model.tail_d + model.tail_c)
+    scaled -= (1 - np.exp(-10 * scaled)) * (1 - model.tail_onset) / 10
+    found = ds.tailcal.exceedance_probability([2, 5], forecast=xt.apply_model(model, ds.forecast))
+    assert model.tail_xi == 0
+    assert surprise.max() < model.tail_knee
+    assert_allclose(found[..., 0], chance)
+    assert_allclose(found[..., 1], chance * np.exp(-scaled))
+
+    tail = xr.load_dataset(DATA / "tail_v1.nc")
+    base = xt.Parametric("logistic", loc=mean, scale=0.5)
+    found = ds.tailcal.exceedance_probability(2, forecast=xt.apply_tail(tail, base))
+    assert (tail.flag == 0).all()
+    assert_allclose(found, special.expit((mean - 2) / 0.5 * tail.b + tail.a))
+
+
+def test_a_version_1_state_goes_on():
+    """It has seen the first 60 starts."""
+    ds = rain(starts=120)
+    found = ds.isel(time=slice(60, None)).tailcal.monitor([1, 3], state=DATA / "state_v1.nc")
+    assert_allclose(found.evalue, ds.tailcal.monitor([1, 3]).evalue, rtol=1e-9)
+
+
+def test_a_version_1_comparison_is_summarised_and_drawn():
+    result = xr.load_dataset(DATA / "comparison_v1.nc")
+    assert result.tailcal.summary().loc["wet"].comparison.str.startswith("worse than raw").all()
+    assert result.tailcal.plot().axes

@@ -24,7 +24,7 @@ from xtailcal.forecasts._resolve import Forecasts, resolve_forecasts
 from xtailcal.forecasts._rounded import rounded
 from xtailcal.forecasts._source import Field, Source
 from xtailcal.inputs.cf._labels import conform
-from xtailcal.inputs.cf._roles import find_name, require_dims
+from xtailcal.inputs.cf._roles import find_name, holds_dates, require_dims
 from xtailcal.inputs.cf._storage import Storage
 from xtailcal.inputs.cf._times import PERIOD
 from xtailcal.inputs.cf._units import units_of
@@ -91,6 +91,13 @@ class Cases:
     @functools.cached_property
     def timeline(self) -> Timeline | None:
         return timeline_of(self.sizes, self.coords, self.kept)
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether the timeline is dated. It is spared where it cannot be, as it can be long."""
+        if not any(coord.ndim and holds_dates(coord) for coord in self.coords.values()):
+            return False
+        return self.timeline is not None and self.timeline.valid_dates is not None
 
     @property
     def n_groups(self) -> int:

@@ -87,9 +87,9 @@ def _by_place(series: Array, found: Rounding, storage: Storage, units: str | Non
     left = np.arange(len(series))
     while found.partly is not None:
         values = series[left]
-        known = np.isfinite(values)
+        known = np.isfinite(values) & (values != 0)  # a dry day lies on every lattice
         on = found.partly.holds(values, np.asarray(1.1 * found.tolerance)) & known
-        keeps = (on.sum(axis=1) >= 0.95 * known.sum(axis=1)) & (known & (values != 0)).any(axis=1)
+        keeps = (on.sum(axis=1) >= 0.95 * known.sum(axis=1)) & known.any(axis=1)
         if not keeps.any():
             return []
         own |= dict.fromkeys(left[keeps].tolist(), found.partly)

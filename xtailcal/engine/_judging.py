@@ -93,8 +93,13 @@ class Slab:
         """Each case's number in the whole archive."""
         if any(key.role == "numbers" for key in self.chunk.arrays):
             return self._summed("numbers")
-        cuts = zip(self.chunk.box, self.reading.strides, strict=True)
-        return _slabs.codes([np.arange(x.start, x.stop) * stride for x, stride in cuts], self.box)
+        terms = [
+            (whole.start + np.arange(own.start, own.stop)) * stride
+            for whole, own, stride in zip(
+                self.chunk.box, self.box, self.reading.strides, strict=True
+            )
+        ]
+        return _slabs.codes(terms, tuple(slice(0, len(term)) for term in terms))
 
     @functools.cached_property
     def uniforms(self) -> Array:

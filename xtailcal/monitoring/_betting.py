@@ -31,6 +31,7 @@ _WAGERS = np.array([strategy.wager for strategy in _STRATEGIES], np.int64)
 _STAKES = np.array([strategy.stake for strategy in _STRATEGIES])
 _WEIGHTS = np.array([strategy.weight for strategy in _STRATEGIES])
 _WEIGHTS /= _WEIGHTS.sum()
+_ON_FEWER = np.array([strategy.wager == Wager.FEWER for strategy in _STRATEGIES])
 
 # No start takes more than this share of a strategy's capital.
 _MOST_RISKED = 0.9
@@ -38,6 +39,8 @@ _MOST_RISKED = 0.9
 _PATIENCE = 400
 # The usual risk is a mean over about so many bets.
 _RECENT = 60
+# A spell of too few exceedances lasts while they stay under this share of those expected.
+_FEWER = 0.78
 _RICHEST = 1e150
 
 
@@ -146,9 +149,11 @@ def _bet(
         streams.capital[s, chain, k] = min(
             (streams.capital[s, chain, k] + released) * factor, _RICHEST
         )
-        if leader[0] <= released:
-            leader[0], leader[1], leader[2:] = released, start, 0
-        leader[0] = min(leader[0] * factor, _RICHEST)
+        # A bet on fewer exceedances moves too slowly to date their start. Their count does that.
+        is_over = leader[2] >= _FEWER * leader[3] if _ON_FEWER[k] else leader[0] <= released
+        if is_over:
+            leader[1], leader[2:] = start, 0
+        leader[0] = min(max(leader[0], released) * factor, _RICHEST)
         leader[2:] += counts
     usual += (risk - usual) / min(made + 1, _RECENT)
     streams.bets[s, chain] += 1

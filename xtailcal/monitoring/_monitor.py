@@ -15,7 +15,7 @@ from xtailcal.arguments._resolution import everywhere
 from xtailcal.arguments._thresholds import Thresholds
 from xtailcal.arguments._timeline import skeleton
 from xtailcal.inputs.cf._labels import keys_of
-from xtailcal.inputs.cf._roles import coord_with, holds_dates
+from xtailcal.inputs.cf._roles import TIMES, coord_with, dims_with, holds_dates
 from xtailcal.inputs.cf._storage import decoded
 from xtailcal.inputs.cf._units import IDENTITY
 from xtailcal.inputs.files._chunks import streamed
@@ -35,7 +35,7 @@ def monitor(arguments: Arguments, threshold: Threshold, given: Any, level: float
     state = _state.opened(given)
     arguments = replace(arguments, for_verdicts=True)
     is_open = isinstance(arguments.resolution, str) and arguments.resolution == "auto"
-    whole = prepare(replace(arguments, resolution=None) if is_open else arguments)
+    whole = _along_starts(prepare(replace(arguments, resolution=None) if is_open else arguments))
     time, lead = _time_and_lead(whole, state)
     settings = _settings(whole, arguments, threshold, level)
     progress = Progress.of(
@@ -87,6 +87,18 @@ def monitor(arguments: Arguments, threshold: Threshold, given: Any, level: float
     attrs["title"] = "Monitoring of tail calibration"
     attrs = {key: value for key, value in attrs.items() if not key.startswith("time_coverage")}
     return xr.Dataset(_run(update, wagers), coords, attrs)
+
+
+def _along_starts(cases: Cases) -> Cases:
+    """A day's own file often has its start as a scalar."""
+    data = skeleton(cases.sizes, cases.coords)
+    found = [coord for kind in TIMES if (coord := coord_with(data, kind)) is not None]
+    if not found or found[0].ndim or dims_with(data, *TIMES):
+        return cases
+    start = cases.coords[name := found[0].name].reset_coords(drop=True)
+    along = xr.DataArray(np.atleast_1d(start.values), dims=[name], name=name, attrs=start.attrs)
+    coords = cases.coords | {name: along.assign_coords({name: along.variable})}
+    return replace(cases, sizes={name: 1} | cases.sizes, coords=coords)
 
 
 def _kept(cases: Cases) -> list[Hashable]:

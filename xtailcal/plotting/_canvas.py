@@ -108,7 +108,7 @@ def by_model(result: xr.Dataset) -> list[Series]:
     if "model" not in result.dims:
         return [Series("", MODEL_COLOURS[0], result)]
     return [
-        Series(label, MODEL_COLOURS[i % len(MODEL_COLOURS)], result.isel(model=i))
+        Series(wrapped(label), MODEL_COLOURS[i % len(MODEL_COLOURS)], result.isel(model=i))
         for i, label in enumerate(label_texts(result, "model"))
     ]
 
@@ -144,17 +144,23 @@ def columns_for(result: xr.Dataset, dims: Sequence[Hashable]) -> int:
     return sizes[-1] if sizes[-1] <= 4 else 3 if math.prod(sizes) in (5, 6, 9) else 4
 
 
+def wrapped(text: str) -> str:
+    """So that a long name cannot squeeze the panels out of the figure."""
+    return "\n".join(textwrap.wrap(text, 36, break_on_hyphens=False, max_lines=4))
+
+
 def set_title(ax: Axes, text: str, **style: Any) -> None:
-    lines = textwrap.wrap(text, 36, break_long_words=False, break_on_hyphens=False)
-    ax.set_title("\n".join(lines), fontsize="medium", **style, **AS_TYPED)
+    ax.set_title(wrapped(text), fontsize="medium", **style, **AS_TYPED)
 
 
 def add_legend(owner: Figure | Axes, entries: Legend) -> None:
-    if not entries:
+    # Of an entry and the same with a remark under it, the fuller one stands.
+    labels = [x for x in entries if not any(y.startswith(f"{x},\n") for y in entries)]
+    if not labels:
         return
-    handles, labels = list(entries.values()), list(entries)
+    handles = [entries[label] for label in labels]
     if isinstance(owner, Figure):
-        widest = 0.75 + 0.075 * max(map(len, labels))  # inches
+        widest = 0.75 + 0.075 * max(len(x) for label in labels for x in label.split("\n"))  # inches
         rows = math.ceil(len(labels) / max(1, int(owner.get_figwidth() / widest)))
         outside = "outside " if owner.get_constrained_layout() else ""
         options = {"loc": f"{outside}lower center", "ncols": math.ceil(len(labels) / rows)}

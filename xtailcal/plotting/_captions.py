@@ -11,15 +11,16 @@ from xtailcal.results._labels import subject_of, threshold_texts
 
 
 def add_caption(figure: Figure, result: xr.Dataset) -> None:
-    lines = [
-        result.attrs.get("input_title", ""),
-        "; ".join(filter(None, [subject_of(result), _events(result)])),
-    ]
-    width = int(13.5 * figure.get_figwidth())
-    text = "\n".join(
-        part for line in lines for part in textwrap.wrap(str(line), width, max_lines=3)
-    )
-    figure.suptitle(text, fontsize="medium", color="0.25", **AS_TYPED)
+    width = int(11.5 * figure.get_figwidth())
+    lines: list[str] = []
+    for part in filter(
+        None, [result.attrs.get("input_title"), subject_of(result), _events(result)]
+    ):
+        if lines and len(joined := f"{lines[-1]}; {part}") <= width:
+            lines[-1] = joined
+        else:
+            lines += textwrap.wrap(str(part), width, max_lines=3)
+    figure.suptitle("\n".join(lines), fontsize="medium", color="0.25", **AS_TYPED)
 
 
 def _events(result: xr.Dataset) -> str:

@@ -1,7 +1,8 @@
 """Maps of a diagnostic over stations or a grid."""
 
+import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -14,6 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from xtailcal._errors import InputError
+from xtailcal._types import Array
 from xtailcal.inputs.cf._roles import coord_with
 from xtailcal.plotting._canvas import AS_TYPED, Legend, with_units
 from xtailcal.plotting._coastlines import add_coastlines
@@ -61,6 +63,20 @@ def colour_scale(values: xr.DataArray) -> ScalarMappable:
     return ScalarMappable(norm, matplotlib.colormaps[colours].with_extremes(bad=_BLANK))
 
 
+class _Places(NamedTuple):
+    """Arrays of one shape: a list of stations, or a grid."""
+
+    east: Array
+    north: Array
+    values: Array
+    rejected: Array
+    events: Array  # observed or expected, whichever are more
+
+    @property
+    def weight(self) -> Array:
+        return np.clip(self.events / _AMPLE_EVENTS, 0, 1)
+
+
 def draw_map(
     ax: Axes, result: xr.Dataset, name: str, scale: ScalarMappable, alpha: float
 ) -> Legend:
@@ -69,82 +85,69 @@ def draw_map(
     geographic = coord_with(result, "longitude") is not None and coords[0].name != "x"
     if geographic and _straddles_greenwich(coords[0].values):
         result = result.assign_coords({coords[0].name: (coords[0].variable + 180) % 360 - 180})
-    if len(dims) > 1:
+    if is_grid := len(dims) > 1:
         result = result.sortby([coord.name for coord in coords if coord.name in result.dims])
-    result = result.assign(
-        events=np.maximum(result["n_exceedances"], result["expected_exceedances"])
-    )
-    east, north, values, rejected, events = (
-        result[key].broadcast_like(result[name]).transpose(*dims).values
-        for key in (coords[0].name, coords[1].name, name, "rejected", "events")
-    )
-    # Ratios of zero and infinity take the colours at the ends, not that of missing data.
-    values = np.clip(values, scale.norm.vmin, scale.norm.vmax)
+    arrays = [
+        *(result[coord.name] for coord in coords),
+        # Ratios of zero and infinity take the colours at the ends, not that of missing data.
+        result[name].clip(scale.norm.vmin, scale.norm.vmax),
+        result["rejected"],
+        result["n_exceedances"].clip(min=result["expected_exceedances"]),
+    ]
+    places = _Places(*(x.broadcast_like(result[name]).transpose(*dims).values for x in arrays))
     placed = _placed(ax) if geographic else {}
-    style: dict[str, Any] = {"norm": scale.norm, "cmap": scale.cmap} | placed
-    weight = np.clip(events / _AMPLE_EVENTS, 0, 1) ** 0.5
-    legend: Legend = {}
-    if len(dims) == 1:
-        full = float(np.clip(20_000 / len(values), 22, 130))
-        order, areas = np.argsort(events), full * (0.08 + 0.92 * weight**2)
-        shown_in_order = (x[order] for x in (east, north, areas, values))
-        ax.scatter(
-            *shown_in_order,
-            edgecolors="0.5",
-            linewidths=0.25,
-            plotnonfinite=True,
-            zorder=2,
-            **style,
-        )
-        ax.margins(0.08)
-        dot = full**0.5 / 5
-        for count in (2, _AMPLE_EVENTS) if events.min() < _AMPLE_EVENTS else ():
-            size = (full * (0.08 + 0.92 * count / _AMPLE_EVENTS)) ** 0.5
-            label = f"{count} events" + (" or more" if count == _AMPLE_EVENTS else "")
-            legend[label] = Line2D(
-                [],
-                [],
-                markersize=size,
-                markerfacecolor="white",
-                marker="o",
-                linestyle="",
-                color="0.5",
-            )
-    else:
-        opacity: Any = np.where(np.isnan(values), 1, 0.15 + 0.85 * weight)
-        ax.pcolormesh(
-            east, north, values, shading="nearest", rasterized=True, alpha=opacity, **style
-        )
-        dot = float(np.clip(25000 / values.size, 1, 60)) ** 0.5 / 2.5
-        if np.any(events < _AMPLE_EVENTS):
-            legend[f"paler: under {_AMPLE_EVENTS} events"] = Line2D([], [], linestyle="")
-    # At most so many dots along each side of a grid, or they would black it out.
-    if len(dims) > 1:
-        rows, columns = np.indices(values.shape[:2])
-        rejected = (
-            rejected
-            & (rows % -(-len(rows) // 45) == 0)
-            & (columns % -(-columns.shape[1] // 60) == 0)
-        )
-        dot = max(dot, 1.0)
-    mark: dict[str, Any] = _MARK | {
-        "markeredgecolor": "white",
-        "markeredgewidth": dot / 8,
-        "zorder": 3,
-    }
-    ax.plot(east[rejected], north[rejected], markersize=dot, rasterized=True, **mark, **placed)
+    draw = _draw_cells if is_grid else _draw_stations
+    legend = draw(ax, places, {"norm": scale.norm, "cmap": scale.cmap}, placed)
 
     if geographic:
-        add_coastlines(ax, east, north, placed)
+        add_coastlines(ax, places.east, places.north, placed)
     if not placed:
-        _label_axes(ax, coords, np.nanmean(north) if geographic else None, is_grid=len(dims) > 1)
-    found = "clear difference" if str(name).endswith("_skill") else "fault found"
-    legend = {
-        f"{found} (false discovery rate {100 * alpha:g}%)": Line2D([], [], markersize=3, **mark)
-    } | legend
-    if np.isnan(values).any():
+        _label_axes(ax, coords, np.nanmean(places.north) if geographic else None, is_grid)
+    if np.isnan(places.values).any():
         legend["no value"] = Line2D([], [], color=_BLANK, marker="s", linestyle="")
-    return legend
+    found = "clear difference" if str(name).endswith("_skill") else "fault found"
+    mark = Line2D([], [], markersize=3, **_MARK)
+    return {f"{found}\n(false discovery rate {100 * alpha:g}%)": mark} | legend
+
+
+def _draw_stations(ax: Axes, places: _Places, colours: dict, placed: dict) -> Legend:
+    full = float(np.clip(50_000 / len(places.values), 30, 150))
+
+    def area(weight: Any) -> Any:
+        return full * (0.15 + 0.85 * weight)
+
+    # The largest lie lowest, so that none is hidden.
+    order = np.argsort(-places.events)
+    columns = places.east, places.north, area(places.weight), places.values
+    edges: dict[str, Any] = {"edgecolors": "0.5", "linewidths": 0.25, "plotnonfinite": True}
+    ax.scatter(*(x[order] for x in columns), zorder=2, **edges, **colours, **placed)
+    ax.margins(0.08)
+    _mark(ax, places, places.rejected, max(full**0.5 / 4, 2.2), placed)
+    if places.weight.min() == 1:
+        return {}
+    hollow: dict[str, Any] = _MARK | {"color": "0.5", "markerfacecolor": "white"}
+    keys = {"2 events": 2 / _AMPLE_EVENTS, f"{_AMPLE_EVENTS} or more": 1}
+    return {text: Line2D([], [], markersize=area(x) ** 0.5, **hollow) for text, x in keys.items()}
+
+
+def _draw_cells(ax: Axes, places: _Places, colours: dict, placed: dict) -> Legend:
+    east, north, values = places[:3]
+    opacity: Any = np.where(np.isnan(values), 1, 0.15 + 0.85 * places.weight**0.5)
+    mesh: dict[str, Any] = {"shading": "nearest", "rasterized": True, "alpha": opacity}
+    ax.pcolormesh(east, north, values, **mesh, **colours, **placed)
+    # Dots on every cell of a large grid would black it out.
+    thinned = np.zeros(values.shape, bool)
+    thinned[:: math.ceil(values.shape[0] / 45), :: math.ceil(values.shape[1] / 60)] = True
+    size = float(np.clip(4000 / values.size, 2, 10)) ** 0.5
+    _mark(ax, places, places.rejected & thinned, size, placed)
+    paler = {f"paler: under {_AMPLE_EVENTS} events": Line2D([], [], linestyle="")}
+    return paler if places.weight.min() < 1 else {}
+
+
+def _mark(ax: Axes, places: _Places, where: Array, size: float, placed: dict) -> None:
+    rim: dict[str, Any] = {"markeredgecolor": "white", "markeredgewidth": size / 8}
+    at = places.east[where], places.north[where]
+    ax.plot(*at, markersize=size, rasterized=True, zorder=3, **rim, **_MARK, **placed)
 
 
 def _placed(ax: Axes) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from xtailcal.plotting._canvas import AS_TYPED, GUIDE, Legend, by_model, by_threshold
-from xtailcal.plotting._panels import curve_top, draw_curve, interval_entry
+from xtailcal.inputs.cf._roles import role
+from xtailcal.plotting._canvas import AS_TYPED, GUIDE, Legend, by_model, by_threshold, wrapped
+from xtailcal.plotting._panels import curve_top, draw_curve, interval_entry, mark_off_the_top
 from xtailcal.results._comparison import SCORES
 from xtailcal.results._labels import label_texts
 
@@ -26,6 +27,7 @@ def overlay(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
         legend |= {text: artist for text, artist in entries.items() if text}
     ax.set(xlim=(0, 1), ylim=(0, 1 if ratio == "severity" else curve_top(result, bands)))
     ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
+    legend |= mark_off_the_top(ax, by_model(result), f"{ratio}_ratio")
     return legend | interval_entry(result, f"{ratio}_ratio", bands)
 
 
@@ -41,9 +43,8 @@ def skills(ax: Axes, result: xr.Dataset, score: str) -> Legend:
         ax.plot(float(one[f"{score}_skill"]), row, "o", color=colour)
     ax.set_yticks(range(len(models)), [model.label for model in models], **AS_TYPED)
     ax.set_ylim(len(models) - 0.5, -0.5)
-    ax.set_xlabel(
-        f"{SCORES[score]} saved on {result.attrs['reference']}\n← worse      better →", **AS_TYPED
-    )
+    saving = wrapped(f"{SCORES[score]} saved on {result.attrs['reference']}")
+    ax.set_xlabel(f"{saving}\n← worse      better →", **AS_TYPED)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.xaxis.set_major_locator(MaxNLocator(4))
     return {}
@@ -77,13 +78,14 @@ def scorecard(
         }
         rows, columns = np.nonzero(clear & side)
         ax.plot(columns + 0.5, rows + 0.5, markersize=min(7, 150 / skill.shape[1]), **style)
-        marks[f"{label} than {result.attrs['reference']}"] = Line2D([], [], **style)
+        marks[wrapped(f"{label} than {result.attrs['reference']}")] = Line2D([], [], **style)
     labels = [""] if dim is None else label_texts(result, dim)
     every = -(-len(labels) // 6)
     turn: dict[str, Any] = {"rotation": 30, "ha": "right"} if max(map(len, labels)) > 7 else {}
     ax.set_xticks(np.arange(len(labels))[::every] + 0.5, labels[::every], **turn, **AS_TYPED)
     ax.set_yticks(np.arange(len(series)) + 0.5, [x.label for x in series], **AS_TYPED)
-    ax.set_xlabel("" if dim is None else str(dim), **AS_TYPED)
+    if dim is not None:
+        ax.set_xlabel("Lead time" if role(result, dim) == "lead" else str(dim), **AS_TYPED)
     return marks
 
 

@@ -32,7 +32,7 @@ _SHADE: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 _BAND: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
 _OFF_THE_TOP = {"runs off the top": Line2D([], [], color="0.2", marker="^", linestyle="")}
 _DRAWN: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 1.1}
-_DRAWN_LABEL = "mostly random draws: the forecast does not reach these events"
+_DRAWN_LABEL = "mostly random draws: the forecast\ndoes not reach these events"
 SHARED_TOP = "top of the combined panels"
 _TARGETS = {
     "twcrps_skill": 0.0,
@@ -72,11 +72,7 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
             ax.plot([0, 1], [side, 1 + side], color="0.3", **_BAND)
     ax.set(xlim=(0, 1), ylim=(0, top))
     ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
-    # The jump at u = 1 can dwarf the curve. It ends at the occurrence ratio, so it is only marked.
-    for _, colour, one in series:
-        if one[name].values[-1] > top:
-            ax.plot(1, top, "^", color=colour, clip_on=False, zorder=3)
-            legend |= _OFF_THE_TOP
+    legend |= mark_off_the_top(ax, series, name)
     _say_if_empty(ax, result[name])
     legend |= interval_entry(result, name, bands)
     if banded:
@@ -95,12 +91,25 @@ def draw_curve(
     return entry | ({_DRAWN_LABEL: Line2D([], [], color="0.2", **_DRAWN)} if is_drawn else {})
 
 
+def mark_off_the_top(ax: Axes, series: list[Series], name: str) -> Legend:
+    """A triangle where a curve leaves the panel."""
+    top, legend = ax.get_ylim()[1], {}
+    for _, colour, one in series:
+        if len(beyond := one["u"].values[one[name].values > top]):
+            ax.plot(beyond[0], top, "^", color=colour, clip_on=False, zorder=3)
+            legend = _OFF_THE_TOP
+    return legend
+
+
 def curve_top(result: xr.Dataset, bands: bool) -> float:
     """The top of a combined panel: one for all facets, if the result states it."""
     if SHARED_TOP in result.attrs:
         return result.attrs[SHARED_TOP]
     curves, short = result["combined_ratio"], result["u"] < 1
-    top = max(1.0, _highest(curves.where(short).values), min(_highest(curves.values), 1.4))
+    # Neither the jump at u = 1 nor one huge ratio may flatten the other curves.
+    heights = curves.where(short & np.isfinite(curves)).fillna(0).max("u").values
+    top = min(heights.max(), max(2 * heights.min(), 5))
+    top = max(1.0, top, min(_highest(curves.values), 1.4))
     if bands and "combined_ratio_upper" in result:
         top = float(
             np.clip(_highest(result["combined_ratio_upper"].where(short).values), top, 1.3 * top)
@@ -253,7 +262,9 @@ def interval_entry(result: xr.Dataset, name: str, bands: bool) -> Legend:
     if not bands or f"{name}_lower" not in result:
         return {}
     level = result.attrs.get("level", 0.95)
-    return {f"{100 * level:g}% interval": Patch(color="0.2", **_SHADE)}
+    is_withheld = (result[f"{name}_lower"].isnull() & result[name].notnull()).any()
+    remark = ",\nwhere events are enough" if is_withheld else ""
+    return {f"{100 * level:g}% interval{remark}": Patch(color="0.2", **_SHADE)}
 
 
 def fit_ratios(axes: list[Axes], result: xr.Dataset, bands: bool) -> None:

@@ -1,5 +1,6 @@
 """``result.tailcal.plot``: the public plotting methods."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Literal
 
@@ -184,8 +185,9 @@ class Plotter:
             result = result.isel(threshold=finite) if finite.any() else result
         scale = _map.colour_scale(result[name])
         dims = _canvas.facet_dims(result, name, *_map.place_dims(result))
+        size = (7.5, 6.5) if math.prod(result.sizes[dim] for dim in dims) == 1 else (4.8, 4)
         owner, axes = _facet(
-            result, dims, lambda a, r: _map.draw_map(a, r, name, scale, rate), ax, fig, (4.6, 3.8)
+            result, dims, lambda a, r: _map.draw_map(a, r, name, scale, rate), ax, fig, size
         )
         figure = axes[0].get_figure(root=True)
         assert figure is not None

@@ -50,6 +50,8 @@ def report_writer(
         warnings=[reworded(x) for x in doubts_of(result).warnings],
         pictures=list(pictures_of(result)),
         table=table._replace(footnotes=[reworded(note) for note in table.footnotes]),
+        # The words come before the numbers, so that a phone shows them without scrolling.
+        columns=sorted(range(len(table.rows[0])), key=table.numeric.__contains__),
         record={label: str(attrs.get(key, "")).splitlines() for key, label in _RECORD.items()},
         command=attrs["history"].partition(" ")[2] if "history" in attrs else attrs.get("call", ""),
         version=attrs.get("xtailcal_version", ""),

@@ -61,15 +61,13 @@ def _on_thresholds(cases: Cases, thresholds: Thresholds) -> str:
 
 
 def _on_dependence(cases: Cases) -> str:
-    timeline = cases.timeline
     pooled = [size for dim, size in cases.sizes.items() if dim not in cases.kept and size > 1]
     if cases.blocks_chosen:
         return ""
     if not cases.blocks:
-        is_dated = timeline is not None and timeline.valid_dates is not None
-        if len(pooled) > 1 or (is_dated and pooled):
+        if len(pooled) > 1 or (pooled and cases.has_dates):
             return 'Cases that share their weather are taken as independent: use block="auto".'
-    elif timeline is not None and timeline.dim in cases.blocks:
+    elif (timeline := cases.timeline) is not None and timeline.dim in cases.blocks:
         length = (timeline.ranks.max() + 1) / len(np.unique(cases.blocks[timeline.dim].codes))
         if length < 2 * (span := timeline.span(cases.kept)):
             return (

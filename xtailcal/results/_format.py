@@ -13,7 +13,7 @@ from xtailcal._version import __version__
 from xtailcal.inputs._findings import Findings
 from xtailcal.inputs._suspects import Suspects
 from xtailcal.inputs.cf._labels import text
-from xtailcal.inputs.cf._roles import holds_dates
+from xtailcal.inputs.cf._roles import coord_with, holds_dates
 from xtailcal.inputs.cf._times import date_keys
 
 if TYPE_CHECKING:
@@ -128,12 +128,15 @@ def provenance(cases: "Cases", thresholds: "Thresholds", level: float) -> dict[s
 
 
 def _coverage(cases: "Cases") -> dict[str, str]:
-    timeline = cases.timeline
-    if timeline is None or timeline.valid_dates is None:
-        return {}
-    starts = cases.coords[timeline.name].values[
-        [timeline.starts.argmin(), timeline.starts.argmax()]
-    ]
+    """The first and the last start, if they are dates."""
+    if cases.has_dates and (timeline := cases.timeline):
+        ends = [timeline.starts.argmin(), timeline.starts.argmax()]
+        starts = cases.coords[timeline.name].values[ends]
+    else:
+        lone = coord_with(cases.source.dataset, "start")
+        if lone is None or lone.ndim or not holds_dates(lone):
+            return {}
+        starts = np.repeat(lone.values, 2)
     return dict(zip(("time_coverage_start", "time_coverage_end"), date_keys(starts), strict=True))
 
 

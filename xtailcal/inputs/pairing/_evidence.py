@@ -196,7 +196,8 @@ def _where(sides: Sides) -> None:
             f"({_degrees(shown[3:])}), {float(shown[0]):.0f} km away"
         )
         if reach == limit and "distance" not in sides.findings.accepted:
-            raise InputError(f"{problem}: {_CHECK}{', or interpolate' if is_grid else ''}.")
+            remedy = ', or give interpolate="nearest"' if is_grid else ""
+            raise InputError(f"{problem}: {_CHECK}{remedy}.")
         sides.findings.doubt("distance", problem, "check that they are of one place")
         return
 

@@ -1,0 +1,68 @@
+"""`xtailcal monitor` as a daily job."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from helpers import rain, run
+from numpy.testing import assert_allclose
+
+DAILY = "monitor", "data.nc", "-t", "1mm", "--state", "state.nc"
+
+
+@pytest.fixture(autouse=True)
+def state(tmp_path, monkeypatch):
+    """The bytes of a state that has seen half of the starts in data.nc."""
+    monkeypatch.chdir(tmp_path)
+    rain().isel(time=slice(20)).to_netcdf("data.nc")
+    assert run(*DAILY).exit_code == 0
+    rain().to_netcdf("data.nc")
+    return Path("state.nc").read_bytes()
+
+
+def assert_all_was_counted_once():
+    assert_allclose(xr.load_dataset("state.nc").evalue, rain().tailcal.monitor([1]).evalue)
+
+
+def in_process(prelude=""):
+    script = f"{prelude}\nfrom xtailcal.cli import main\nmain()"
+    return subprocess.Popen([sys.executable, "-c", script, *DAILY], stdout=subprocess.PIPE)
+
+
+def test_a_second_run_changes_nothing():
+    assert "No alarm" in run(*DAILY).stdout
+    assert_all_was_counted_once()
+    written = Path("state.nc").read_bytes()
+    assert "Nothing was new" in run(*DAILY).stdout
+    assert Path("state.nc").read_bytes() == written
+
+
+def test_the_status_tells_an_alarm_from_bad_input(state):
+    assert run(*DAILY, "-t", "2mm").exit_code == 2
+    assert Path("state.nc").read_bytes() == state
+    ds = rain(starts=100)
+    ds.assign(obs=ds.obs.copy(data=ds.obs + 3)).to_netcdf("data.nc")
+    outcome = run(*DAILY, "--plot", "evidence.png", "--report", "alarm.html")
+    assert outcome.exit_code == 3
+    assert "exceedances forecast too rarely" in outcome.stdout
+    assert "ALARM" in Path("alarm.html").read_text()
+
+
+def test_a_killed_run_leaves_the_state_whole_and_unlocked(state):
+    with in_process("import os\nos.fsync = lambda _: os.kill(os.getpid(), 9)") as killed:
+        assert killed.wait() == -signal.SIGKILL
+    assert Path("state.nc").read_bytes() == state
+    assert run(*DAILY).exit_code == 0
+    assert_all_was_counted_once()
+
+
+def test_of_two_runs_at_once_the_second_waits():
+    slowly = "import os, time\nos.fsync = lambda _: (print(flush=True), time.sleep(1))"
+    with in_process(slowly) as first:
+        first.stdout.readline()  # it is now about to replace the state
+        assert "Nothing was new" in run(*DAILY).stdout
+        assert first.wait() == 0
+    assert_all_was_counted_once()
