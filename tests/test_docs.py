@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from helpers import run
 
+import xtailcal as xt
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -48,7 +50,7 @@ def test_commands(page):
     assert commands
     for command in commands:
         outcome = run(*shlex.split(command))
-        assert outcome.exit_code == 0, outcome.output
+        assert outcome.exit_code == (3 if "ALARM" in outcome.stdout else 0), outcome.output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -59,3 +61,9 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = set(re.findall(r":: xtailcal\.(\S+)", (ROOT / "docs/api.md").read_text()))
+    methods = [f"TailcalAccessor.{x}" for x in dir(xt.TailcalAccessor) if not x.startswith("_")]
+    assert {*xt.__all__, *methods} - listed == {"__version__"}

@@ -82,6 +82,10 @@ def test_the_command_records_what_was_read_dropped_and_chosen(tmp_path, monkeypa
 def test_too_few_events_are_not_reported_as_trust(tmp_path):
     rain().tailcal.assess(20).tailcal.report(tmp_path / "report.html")
     assert "These data cannot tell." in (tmp_path / "report.html").read_text()
+    result = rain(starts=400).tailcal.assess([1, 20, 25])
+    assert result.tailcal.summary().verdict.iloc[0] == "no fault detected"
+    result.tailcal.report(tmp_path / "report.html")
+    assert "These data can tell little." in (tmp_path / "report.html").read_text()
 
 
 def test_only_a_result_has_a_report(tmp_path):

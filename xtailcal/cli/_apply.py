@@ -44,11 +44,10 @@ _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 @click.option("--without-repair", is_flag=True, help="Apply the model's EMOS alone.")
 @click.option("-o", "--output", type=PATH, required=True, help="The netCDF file to write.")
 def apply(model_path: str, output: Path, without_repair: bool, **options: Any) -> None:
-    """Issue probabilities and quantiles from the ensemble in FORECAST, with a MODEL of 'xtailcal
-    fit'.
+    """Issue probabilities and quantiles with a saved MODEL.
 
-    It needs no observations. With neither -t nor -q, it writes the probability at the model's own
-    threshold and seven quantiles.
+    MODEL comes from 'xtailcal fit', and FORECAST is a raw ensemble. It needs no observations. With
+    neither -t nor -q, it writes the probability at the model's own threshold and seven quantiles.
 
     \b
     Example:

@@ -61,9 +61,10 @@ _CASES_A_PLACE, _MOST_PLACES = 300, 2000
 )
 @shows_result
 def fit(**options: Any) -> None:
-    """Fit EMOS to the ensemble in FORECAST, repair its tail, and say what each step is worth.
+    """Fit EMOS to an ensemble, and repair its tail.
 
-    The table is cross-validated in five blocks of time. The model is then fitted on all of them.
+    A table says what each step is worth, cross-validated in five blocks of time. The model is then
+    fitted on all of them.
 
     \b
     Example:

@@ -45,8 +45,9 @@ def main() -> None:
     Examples:
       xtailcal inspect forecasts.nc observations.nc
       xtailcal assess forecasts.nc observations.nc
-      xtailcal assess forecasts.nc observations.nc -t 5mm -t 10mm -o result.nc
-      xtailcal plot result.nc -o result.png
+      xtailcal compare old.nc new.nc observations.nc -t 10mm --report report.html
+      xtailcal fit forecasts.nc observations.nc -t 10mm -o model.nc
+      xtailcal monitor forecasts.nc observations.nc -t 10mm --state state.nc
     """
 
 

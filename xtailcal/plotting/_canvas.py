@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xtailcal._errors import InputError, listing
 from xtailcal.results._format import threshold_dims
@@ -131,7 +132,7 @@ def panel_grid(
     rows = math.ceil(count / columns)
     if figure is None:
         inches = max(size[0] * columns, 5.2), size[1] * rows + 1.2
-        figure = OwnFigure(inches, layout="constrained")
+        figure = OwnFigure(inches, layout=ConstrainedLayoutEngine(h_pad=0.07))
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in axes[count:]:
         spare.remove()

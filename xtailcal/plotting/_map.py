@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -60,7 +60,9 @@ def colour_scale(values: xr.DataArray) -> ScalarMappable:
         norm, colours = Normalize(0.5 - reach, 0.5 + reach), "RdBu_r"
     else:
         norm, colours = Normalize(0, float(finite.max(initial=0)) or 1), "viridis"
-    return ScalarMappable(norm, matplotlib.colormaps[colours].with_extremes(bad=_BLANK))
+    # Without the darkest shades, on which a black dot would be lost.
+    shades = matplotlib.colormaps[colours](np.linspace(0.12, 0.88, 255))
+    return ScalarMappable(norm, ListedColormap(shades).with_extremes(bad=_BLANK))
 
 
 class _Places(NamedTuple):
@@ -102,7 +104,8 @@ def draw_map(
     if geographic:
         add_coastlines(ax, places.east, places.north, placed)
     if not placed:
-        _label_axes(ax, coords, np.nanmean(places.north) if geographic else None, is_grid)
+        latitude = float(np.nanmean(places.north)) if geographic else None
+        _label_axes(ax, coords, latitude, is_grid)
     if np.isnan(places.values).any():
         legend["no value"] = Line2D([], [], color=_BLANK, marker="s", linestyle="")
     found = "clear difference" if str(name).endswith("_skill") else "fault found"
@@ -111,7 +114,7 @@ def draw_map(
 
 
 def _draw_stations(ax: Axes, places: _Places, colours: dict, placed: dict) -> Legend:
-    full = float(np.clip(50_000 / len(places.values), 30, 150))
+    full = float(np.clip(90_000 / len(places.values), 30, 150))
 
     def area(weight: Any) -> Any:
         return full * (0.15 + 0.85 * weight)
@@ -120,9 +123,10 @@ def _draw_stations(ax: Axes, places: _Places, colours: dict, placed: dict) -> Le
     order = np.argsort(-places.events)
     columns = places.east, places.north, area(places.weight), places.values
     edges: dict[str, Any] = {"edgecolors": "0.5", "linewidths": 0.25, "plotnonfinite": True}
-    ax.scatter(*(x[order] for x in columns), zorder=2, **edges, **colours, **placed)
+    east, north, areas, values = (column[order] for column in columns)
+    ax.scatter(east, north, areas, values, zorder=2, **edges, **colours, **placed)
     ax.margins(0.08)
-    _mark(ax, places, places.rejected, max(full**0.5 / 4, 2.2), placed)
+    _mark(ax, places, places.rejected, max(full**0.5 / 5, 2.3), placed)
     if places.weight.min() == 1:
         return {}
     hollow: dict[str, Any] = _MARK | {"color": "0.5", "markerfacecolor": "white"}
@@ -169,7 +173,8 @@ def _label_axes(
     else:
         for axis, coord in zip((ax.xaxis, ax.yaxis), coords, strict=True):
             axis.set_label_text(with_units(str(coord.name), shown(coord)[1]), **AS_TYPED)
-    ax.set_aspect(aspect, adjustable="box" if is_grid else "datalim")
+    # Held at the top, a panel leaves its title where the layout has made room for it.
+    ax.set_aspect(aspect, adjustable="box" if is_grid else "datalim", anchor="N")
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.yaxis.set_major_locator(MaxNLocator(5))
 

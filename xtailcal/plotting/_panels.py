@@ -32,7 +32,7 @@ _SHADE: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
 _BAND: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
 _OFF_THE_TOP = {"runs off the top": Line2D([], [], color="0.2", marker="^", linestyle="")}
 _DRAWN: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 1.1}
-_DRAWN_LABEL = "mostly random draws: the forecast\ndoes not reach these events"
+_DRAWN_LABEL = "shape mostly of random draws, as the\nforecast does not reach these events"
 SHARED_TOP = "top of the combined panels"
 _TARGETS = {
     "twcrps_skill": 0.0,
@@ -84,9 +84,10 @@ def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
 def draw_curve(
     ax: Axes, one: xr.Dataset, ratio: str, label: str, colour: Any, bands: bool
 ) -> Legend:
-    is_drawn = ratio == "severity" and _drawn_share(one) > 0.5
-    style = _DRAWN if is_drawn else {}
-    _line(ax, one["u"].values, one, f"{ratio}_ratio", colour, bands and not is_drawn, **style)
+    is_drawn = _drawn_share(one) > 0.5
+    # The height of a combined curve still means something, and so does its interval.
+    bands = bands and not (is_drawn and ratio == "severity")
+    _line(ax, one["u"].values, one, f"{ratio}_ratio", colour, bands, **_DRAWN if is_drawn else {})
     entry: Legend = {label: Line2D([], [], color=colour)}
     return entry | ({_DRAWN_LABEL: Line2D([], [], color="0.2", **_DRAWN)} if is_drawn else {})
 

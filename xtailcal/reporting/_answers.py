@@ -69,20 +69,7 @@ def _is_fault(verdicts: pd.Series) -> pd.Series:
 
 def _trust(result: xr.Dataset, summary: pd.DataFrame) -> Answer:
     rows = _named(result, summary)
-    faults, cleared = _is_fault(rows["verdict"]), rows["verdict"] == CLEARED
-    if faults.any():
-        headline, tone = (
-            "No: it has faults." if faults.all() else "Not everywhere: it has faults.",
-            "bad",
-        )
-    elif cleared.any():
-        headline, tone = (
-            "No fault was found"
-            + ("." if cleared.all() else ", where there are events enough to tell."),
-            "good",
-        )
-    else:
-        headline, tone = "These data cannot tell.", "open"
+    headline, tone = _trust_in_short(rows["verdict"])
     if len(rows) <= _FEW:
         sentences = [_row_in_words(row) for row in rows.itertuples()]
     else:
@@ -97,6 +84,17 @@ def _trust(result: xr.Dataset, summary: pd.DataFrame) -> Answer:
         sentences,
         _remedies(result, rows),
     )
+
+
+def _trust_in_short(verdicts: pd.Series) -> tuple[str, str]:
+    cleared = (verdicts == CLEARED).mean()
+    if _is_fault(verdicts).any():
+        return "Not everywhere: it has faults." if cleared else "No: it has faults.", "bad"
+    if cleared == 1:
+        return "No fault was found.", "good"
+    if cleared >= 0.5:
+        return "No fault was found, where there are events enough to tell.", "good"
+    return "These data can tell little." if cleared else "These data cannot tell.", "open"
 
 
 def _counts_in_words(observed: float, expected: float) -> str:
@@ -125,16 +123,15 @@ def _rows_in_words(rows: pd.DataFrame, among: str) -> str:
     )
     cleared = int(np.sum(rows["verdict"] == CLEARED))
     usual = f", mostly {faults.str.partition(';')[0].mode().iloc[0]}" if len(faults) else ""
+    undecided = len(rows) - len(faults) - cleared
     parts = [
-        f"{len(faults)} show a fault{usual}" if len(faults) else "",
-        f"{cleared} show none" if cleared else "",
-        f"{rest} have too few independent events to tell"
-        if (rest := len(rows) - len(faults) - cleared)
-        else "",
+        f"a fault in {len(faults)}{usual}" if len(faults) else "",
+        f"no fault detected in {cleared}" if cleared else "",
+        f"too few independent events to tell in {undecided}" if undecided else "",
     ]
     counts = _counts_in_words(rows["n_exceedances"].sum(), rows["expected_exceedances"].sum())
     tally = "; ".join(filter(None, parts))
-    return f"{_where(first)}, {counts}. Of its {len(rows)} entries by {among}, {tally}."
+    return f"{_where(first)}, {counts}. By {among}: {tally}."
 
 
 def _remedies(result: xr.Dataset, rows: pd.DataFrame) -> list[str]:
@@ -158,7 +155,7 @@ def _remedies(result: xr.Dataset, rows: pd.DataFrame) -> list[str]:
             "Where events are too few, lower the threshold, pool more places, "
             "or use a longer archive."
         )
-    if not is_faulty and (verdicts == CLEARED).any():
+    if not is_faulty and (verdicts == CLEARED).mean() >= 0.5:
         steps.append(
             "A climatology can pass too: xtailcal compare says whether it beats another forecast."
         )
