@@ -21,7 +21,7 @@ def fitted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fitted")
     forecast, obs = xt.simulate.precipitation_archive(n_stations=8, n_steps=1)
     forecast.to_netcdf(folder / "fc.nc")
-    obs.to_netcdf(folder / "obs.nc")
+    obs.assign(tp24=4 * obs.tp6).to_netcdf(folder / "obs.nc")
     paths = (folder / name for name in ("fc.nc", "obs.nc"))
     outputs = "-o", folder / "model.nc", "--report", folder / "fit.html"
     return folder, succeeds("fit", *paths, "-t", "2mm", *outputs)

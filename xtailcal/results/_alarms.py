@@ -44,7 +44,7 @@ def summarise_alarms(result: xr.Dataset) -> pd.DataFrame:
         fault if rang else "no alarm" for fault, rang in zip(faults, columns["alarm"], strict=True)
     ]
     table["note"] = [
-        f"{n:.0f} starts came closer together than the first two, and were not bet on." if n else ""
+        f"{n:.0f} bets were left out, as their starts came closer than the first two." if n else ""
         for n in columns["skipped"]
     ]
     return table

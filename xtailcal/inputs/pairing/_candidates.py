@@ -1,5 +1,6 @@
 """Which variables of a Dataset are the forecast and the observations."""
 
+import re
 from collections.abc import Collection, Hashable
 
 import xarray as xr
@@ -10,6 +11,7 @@ from xtailcal.inputs.tables._layout import EXTRA
 
 # Marks the variable to be judged, in a file of ours that has both probabilities and quantiles.
 PREFERRED = "xtailcal_preferred"
+_DERIVED = re.compile(r"(?:probability|quantiles)_of_(.+?)(?:_(?:above|below)_threshold)?")
 _OBS_NAMES = ("obs", "observation", "observations", "observed", "truth")
 
 
@@ -120,7 +122,10 @@ def _same_quantity(forecast: xr.DataArray, obs: xr.DataArray) -> bool:
         return False
     if find_name(forecast.name, [obs.name]) is not None:
         return True
-    # Probabilities state their quantity on the threshold coordinate.
+    # Probabilities and quantiles state their quantity in their name, or on their thresholds.
+    derived = _DERIVED.fullmatch(str(forecast.name))
+    if derived and find_name(derived[1], [obs.name]) is not None:
+        return True
     described = next((forecast[dim] for dim in dims_with(forecast, "threshold")), forecast)
     standard = described.attrs.get("standard_name")
     return standard is not None and standard in (obs.attrs.get("standard_name"), obs.name)
