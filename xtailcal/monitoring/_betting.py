@@ -118,7 +118,9 @@ def advance(
             if evalues[s, t] >= limit and np.isnan(streams.alarm[s, 0]):
                 leaders = streams.leader[s, richest]
                 streams.alarm[s, 0] = starts[t]
-                streams.alarm[s, 1:] = leaders[np.argmax(_WEIGHTS * leaders[:, 0]), 1:]
+                best = np.argmax(_WEIGHTS * leaders[:, 0])
+                for k in range(1, 5):
+                    streams.alarm[s, k] = leaders[best, k]
     return evalues
 
 
@@ -154,6 +156,7 @@ def _bet(
         if is_over:
             leader[1], leader[2:] = start, 0
         leader[0] = min(max(leader[0], released) * factor, _RICHEST)
-        leader[2:] += counts
+        for i in range(len(counts)):
+            leader[2 + i] += counts[i]
     usual += (risk - usual) / min(made + 1, _RECENT)
     streams.bets[s, chain] += 1

@@ -115,7 +115,8 @@ def _chebyshev(x: Array, coefficients: Array) -> Array:
         for coefficient in coefficients[:0:-1]:
             for i in range(len(part)):
                 last[i], before[i] = coefficient + 2 * part[i] * last[i] - before[i], last[i]
-        result[start : start + 512] = coefficients[0] + part * last - before
+        for i in range(len(part)):
+            result[start + i] = coefficients[0] + part[i] * last[i] - before[i]
     return result
 
 

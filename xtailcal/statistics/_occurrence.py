@@ -59,5 +59,6 @@ def _add_sweep(
             for j in range(len(chances)):
                 observed[j] += w * (hits[j] & (chances[j] >= 0))
                 expected[j] += w * (chances[j] if chances[j] >= 0 else 0.0)
-        by_cell[cell, :, 0] += observed
-        by_cell[cell, :, 1] += expected
+        for j in range(len(observed)):
+            by_cell[cell, j, 0] += observed[j]
+            by_cell[cell, j, 1] += expected[j]
