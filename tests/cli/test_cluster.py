@@ -38,6 +38,7 @@ def evaluate(ds):
     )
 
 
+@pytest.mark.slow
 def test_the_active_client_gives_the_threaded_result_though_a_worker_is_killed(
     path, cluster, tmp_path
 ):
@@ -60,6 +61,7 @@ def test_the_active_client_gives_the_threaded_result_though_a_worker_is_killed(
     assert marker.exists()
 
 
+@pytest.mark.slow
 def test_the_command_joins_a_scheduler_from_its_own_folder(path, cluster, monkeypatch):
     monkeypatch.chdir(path.parent)
     joined = run("evaluate", path.name, "-t", 1, "--scheduler", cluster.scheduler_address)
@@ -81,6 +83,7 @@ def test_no_data_travel_to_a_cluster_though_pairing_converts_and_gathers(tmp_pat
 
 
 @pytest.mark.parametrize("terminal", [False, True])
+@pytest.mark.slow
 def test_workers_show_progress_only_on_a_terminal(path, terminal):
     reader, writer = pty.openpty() if terminal else os.pipe()
     command = [sys.executable, "-m", "xtailcal", "evaluate", path, "-t", "1", "--workers", "2"]

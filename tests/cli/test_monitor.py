@@ -51,6 +51,7 @@ def test_the_status_tells_an_alarm_from_bad_input(state):
     assert "ALARM" in Path("alarm.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_the_state_whole_and_unlocked(state):
     with in_process("import os\nos.fsync = lambda _: os.kill(os.getpid(), 9)") as killed:
         assert killed.wait() == -signal.SIGKILL
@@ -59,6 +60,7 @@ def test_a_killed_run_leaves_the_state_whole_and_unlocked(state):
     assert_all_was_counted_once()
 
 
+@pytest.mark.slow
 def test_of_two_runs_at_once_the_second_waits():
     slowly = "import os, time\nos.fsync = lambda _: (print(flush=True), time.sleep(1))"
     with in_process(slowly) as first:

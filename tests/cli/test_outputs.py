@@ -62,11 +62,13 @@ def in_process(prelude):
     return subprocess.run([sys.executable, "-c", script, *AGAIN], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_a_batch_systems_termination():
     outcome = in_process("import os\nos.fsync = lambda _: os.kill(os.getpid(), 15)")
     assert outcome.returncode == 128 + signal.SIGTERM
 
 
+@pytest.mark.slow
 def test_a_disk_that_really_fills():
     outcome = in_process("import resource as r\nr.setrlimit(r.RLIMIT_FSIZE, (20_000, 20_000))")
     assert outcome.returncode == 2
