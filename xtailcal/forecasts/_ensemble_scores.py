@@ -24,28 +24,41 @@ def _twcrps(
     Only members beyond the lowest threshold are looked at twice. Each enters the second sum as
     often as others lie short of it, less those beyond it, at every threshold alike.
     """
-    n_members, inner = members.shape[1], members.shape[2]
-    result = np.empty((len(y), thresholds.shape[1]))
-    high, balance = np.empty(n_members + 1), np.empty(n_members)
+    n_members, inner = np.uint64(members.shape[1]), np.uint64(members.shape[2])
+    flat, result = members.reshape(-1), np.empty((len(y), thresholds.shape[1]))
+    high, balance = np.empty(members.shape[1] + 1), np.empty(members.shape[1])
     for i in range(len(y)):
-        own = thresholds[i if len(thresholds) > 1 else 0]
-        lowest, (a, b) = own.min(), divmod(np.uint64(i), np.uint64(inner))
-        found, present = np.uint64(0), 0
-        for m in range(n_members):
-            value = members[a, m, b]
-            value = sign * (floor if value < floor else value)
-            high[found] = value
-            found += np.uint64(value > lowest)
+        row, lowest = i if len(thresholds) > 1 else 0, np.inf
+        for j in range(thresholds.shape[1]):
+            lowest = min(lowest, thresholds[row, j])
+        first = np.uint64(i) * n_members
+        if inner > 1:
+            first = np.uint64(i) // inner * inner * n_members + np.uint64(i) % inner
+        # Most cases have no member so far out, which vector instructions find at once.
+        found, present, beyond = np.uint64(0), 0, int(inner > 1)
+        for m in range(n_members if inner == 1 else np.uint64(0)):
+            value = flat[first + m]
             present += value == value
+            beyond += sign * (floor if value < floor else value) > lowest
+        if beyond:
+            present = 0
+            for m in range(n_members):
+                value = flat[first + m * inner]
+                value = sign * (floor if value < floor else value)
+                high[found] = value
+                found += np.uint64(value > lowest)
+                present += value == value
         for m in range(found):
             passed = present - np.int64(found)
             for k in range(found):
                 passed += np.int64(high[k] < high[m]) - np.int64(high[k] > high[m])
             balance[m] = passed
-        for j in range(len(own)):
-            t = own[j]
+        for j in range(thresholds.shape[1]):
+            t = thresholds[row, j]
             if t == -np.inf:
-                t = min(y[i], high[:found].min()) if found else y[i]
+                t = y[i]
+                for m in range(found):
+                    t = min(t, high[m])
             excess = max(y[i] - t, 0.0) if y[i] == y[i] else np.nan
             errors, spread = present * excess, 0.0
             for m in range(found):
