@@ -14,6 +14,7 @@ from xtailcal.inputs.tables import _cells
 from xtailcal.inputs.tables._columns import Column
 
 ROWS = "case"
+_CLOCK = r"(2[0-4]|[01]?\d)(:[0-5]\d){0,2}Z?|[01]\d[03]0|2[0-3]00"
 
 
 def time_keys(
@@ -22,7 +23,7 @@ def time_keys(
     """A time, or a start and a lead; and the columns that went into them."""
     named = {kind: [n for n, c in columns.items() if c.kind == kind] for kind in (*TIMES, "lead")}
     used = [name for names in named.values() for name in names]
-    clocks = [name for name in used if _is_clock(table[name]) and name not in named["lead"]]
+    clocks = [name for name in used if name not in named["lead"] and _is_clock(table[name])]
     found: dict[str, tuple[str, Array]] = {}
     for kind in TIMES:
         own = [name for name in named[kind] if name not in clocks] or (
@@ -64,10 +65,11 @@ def time_keys(
 
 
 def _is_clock(column: pd.Series) -> bool:
-    texts = pd.Series(column.dropna().unique()[:200]).astype(str).str.strip()
-    return bool(
-        texts.str.fullmatch(r"(2[0-4]|[01]?\d)(:[0-5]\d){0,2}Z?|[01]\d[03]0|2[0-3]00").all()
-    )
+    def holds(cells: pd.Series) -> bool:
+        texts = pd.Series(cells.dropna().unique()[:200]).astype(str).str.strip()
+        return bool(texts.str.fullmatch(_CLOCK).all())
+
+    return holds(column.iloc[:100]) and holds(column)
 
 
 def _is_midnight(dates: Array) -> bool:

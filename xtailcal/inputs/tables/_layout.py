@@ -25,6 +25,11 @@ class Axis(NamedTuple):
     codes: Array  # for each row
     labels: Array
 
+    @property
+    def pace(self) -> int:
+        """How often it changes in the first rows. A sorted table is sorted by its slowest axis."""
+        return int(np.count_nonzero(np.diff(self.codes[:50_000])))
+
 
 def axis_of(values: Any) -> Axis:
     codes, labels = pd.factorize(values, sort=True)
@@ -35,11 +40,18 @@ def axis_of(values: Any) -> Axis:
 def case_numbers(axes: list[Axis], n_rows: int) -> Array:
     """Equal for the rows of one case, and counted from zero in the order of the table."""
     numbers = np.zeros(n_rows, np.int64)
-    for codes, labels in axes:
-        numbers = numbers * (len(labels) + 1) + codes + 1
+    for codes, labels in sorted(axes, key=lambda axis: axis.pace):
+        numbers *= len(labels)
+        numbers += codes
         if numbers.max(initial=0) > 2**40:
-            numbers = pd.factorize(numbers)[0]
-    return pd.factorize(numbers)[0]
+            numbers = counted(numbers)
+    return counted(numbers)
+
+
+def counted(numbers: Array) -> Array:
+    """0, 1, ... in the order in which they first come. A sorted table is spared the hashing."""
+    rises = np.diff(numbers, prepend=numbers[:1])
+    return np.cumsum(rises > 0) if rises.min(initial=0) >= 0 else pd.factorize(numbers)[0]
 
 
 def first_rows(groups: Array, size: int) -> Array:
@@ -60,6 +72,8 @@ def is_constant(values: Array, groups: Array, rows: Array) -> bool:
 
 def scattered(values: Array, positions: Array, size: int) -> Array:
     """`values` at `positions` along their first axis, and missing elsewhere."""
+    if len(values) == size and np.all(positions[1:] > positions[:-1]):
+        return values
     if values.dtype.kind in "iub" and len(values) < size:
         values = values.astype(float)
     result = np.empty((size, *values.shape[1:]), values.dtype)
@@ -84,13 +98,15 @@ def as_cube(rows: xr.Dataset, axes: Mapping[str, Axis] | None = None) -> xr.Data
             axes = {name: axis for name, axis in axes.items() if name not in positions} | {
                 "station": places
             }
-    shape = [len(axis.labels) for axis in axes.values()]
+    # Values stay in memory as they lie in the table.
+    stored = sorted(axes, key=lambda name: axes[name].pace)
+    shape = [len(axes[name].labels) for name in stored]
     if math.prod(shape) > _LARGEST:
         raise InputError(
             f"The table's {listing(axes)} span {math.prod(shape)} cases, over the limit of "
             f"{_LARGEST}: keep fewer of its rows."
         )
-    flat = np.ravel_multi_index([axis.codes for axis in axes.values()], shape)
+    flat = np.ravel_multi_index([axes[name].codes for name in stored], shape)
     firsts = {name: first_rows(axis.codes, len(axis.labels)) for name, axis in axes.items()}
 
     def laid_out(name: Any, variable: xr.Variable) -> xr.Variable:
@@ -108,10 +124,8 @@ def as_cube(rows: xr.Dataset, axes: Mapping[str, Axis] | None = None) -> xr.Data
                 if fits and is_constant(variable.values, axis.codes, firsts[dim]):
                     return xr.Variable(dim, variable.values[firsts[dim]], variable.attrs)
         values = scattered(variable.values, flat, math.prod(shape))
-        dims = *axes, *variable.dims[1:]
-        return xr.Variable(
-            dims, values.reshape(*shape, *values.shape[1:]), variable.attrs, variable.encoding
-        )
+        dims, values = (*stored, *variable.dims[1:]), values.reshape(*shape, *values.shape[1:])
+        return xr.Variable(dims, values, variable.attrs, variable.encoding).transpose(*axes, ...)
 
     variables = {name: laid_out(name, variable) for name, variable in rows.variables.items()}
     cube = xr.Dataset(variables, attrs=rows.attrs)

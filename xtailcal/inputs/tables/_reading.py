@@ -207,7 +207,7 @@ def _from_long(
     cases = _layout.case_numbers(list(axes.values()), len(along))
     n_cases = int(cases.max()) + 1
     _require_distinct(
-        pd.factorize(cases * len(entries.labels) + entries.codes)[0], axes | {column.name: entries}
+        _layout.counted(cases * len(entries.labels) + entries.codes), axes | {column.name: entries}
     )
     if is_member and n_cases * len(entries.labels) > 3 * len(along):  # each case names its own
         entries = axis_of(pd.Series(cases).groupby(cases).cumcount())

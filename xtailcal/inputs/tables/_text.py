@@ -1,12 +1,14 @@
 """A table of text as people save it: in any encoding, with any separator, under a title."""
 
 import codecs
+import contextlib
 import csv
 import gzip
 import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -34,6 +36,7 @@ class _Dialect(NamedTuple):
     names: list[str]
     rows: list[list[str]]  # the first few
     has_odd_blanks: bool  # between its cells, which pandas would not split at
+    is_padded: bool  # with blanks after its separators, which take time to look for
 
 
 def read_text(path: Path) -> pd.DataFrame:
@@ -133,7 +136,8 @@ def _split_by(separator: str, lines: list[str]) -> _Dialect | None:
             ]
             if _are_names(names, width, below):
                 is_odd = separator == " " and "\N{NO-BREAK SPACE}" in "".join(lines)
-                return _Dialect(separator, i, names, [*filter(is_data, below)], is_odd)
+                is_padded = any(f"{separator} " in line or line[:1] == " " for line in lines)
+                return _Dialect(separator, i, names, [*filter(is_data, below)], is_odd, is_padded)
             if not commented and is_data(rows[i]) and len(rows[i]) == width:
                 break
     return None
@@ -179,6 +183,27 @@ def _decimal(dialect: _Dialect) -> str:
     return "." if dialect.separator == "," and not any("," in cell for cell in cells) else ""
 
 
+@contextlib.contextmanager
+def _rows(path: Path, encoding: str, dialect: _Dialect) -> Iterator[dict[str, Any]]:
+    """The arguments with which pandas finds the rows under the header."""
+    with _opened(path) as file:
+        text: io.TextIOBase = io.TextIOWrapper(file, encoding)
+        if dialect.has_odd_blanks:
+            text = io.StringIO(text.read().replace("\N{NO-BREAK SPACE}", " "))
+        above = [text.readline() for _ in range(dialect.header + 1)]
+        # Given a path, pandas reads in threads. But it would take an open quote for a long line.
+        is_plain = not dialect.has_odd_blanks and not isinstance(file, gzip.GzipFile)
+        if is_plain and len(above) == 1 and above[0].count('"') % 2 == 0 and text.newlines != "\r":
+            yield {
+                "filepath_or_buffer": path,
+                "encoding": encoding,
+                "skiprows": 1,
+                "compression": None,
+            }
+        else:
+            yield {"filepath_or_buffer": text}
+
+
 def _parsed(path: Path, encoding: str, dialect: _Dialect) -> pd.DataFrame:
     width = max(len(dialect.names), *map(len, dialect.rows[:20]))
     # R leaves its column of row names unnamed. Other programs end each row with a separator.
@@ -186,23 +211,26 @@ def _parsed(path: Path, encoding: str, dialect: _Dialect) -> pd.DataFrame:
     spare = [""] * min(width - len(dialect.names), 1)
     names = [*spare, *dialect.names] if is_led else [*dialect.names, *spare]
     labels = [i for i, name in enumerate(names) if Column.named(name).is_label]
-    with _opened(path) as file, warnings.catch_warnings():
+    with _rows(path, encoding, dialect) as source, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         warnings.simplefilter("error", pd.errors.ParserWarning)
-        text: IO[str] = io.TextIOWrapper(file, encoding)
-        if dialect.has_odd_blanks:
-            text = io.StringIO(text.read().replace("\N{NO-BREAK SPACE}", " "))
-        for _ in range(dialect.header + 1):
-            text.readline()
         table = pd.read_csv(
-            text,
+            **source,
             sep=r"\s+" if dialect.separator == " " else dialect.separator,
             names=range(len(names)),
             index_col=False,
             decimal=_decimal(dialect) or ".",
-            dtype=dict.fromkeys(labels, "category"),
+            dtype={i: object for i in labels if not _holds_iso_dates(dialect, i)},
             keep_default_na=False,
             na_values={i: [""] if i in labels else MISSING_TEXTS for i in range(len(names))},
-            skipinitialspace=True,
+            skipinitialspace=dialect.is_padded,
         )
+    for i in labels:  # pandas takes several times as long to make categories while it reads
+        table[i] = pd.Categorical.from_codes(*pd.factorize(table[i]))
     return table.set_axis(names, axis="columns")
+
+
+def _holds_iso_dates(dialect: _Dialect, column: int) -> bool:
+    """Which pandas leaves as text, and reads faster if it is not told to."""
+    first = dialect.rows[0] if dialect.rows else []
+    return column < len(first) and re.match(r"\d{4}-\d\d-\d\d", first[column]) is not None
