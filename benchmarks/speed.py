@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md: each row is a ratio of medians from this one run.
+"""Print the table of docs/performance.md: each row is a ratio of medians, timed in turns.
 
     pip install ".[benchmarks]"
     python benchmarks/speed.py [--only GROUP] [--repeats N]

@@ -16,7 +16,7 @@ from xtailcal.engine._tallying import Question
 # What one tile's sums and results may take.
 TILE_BYTES = 32 * 2**20
 # If the sums of the places in one of a file's own chunks take more, the file is read in passes.
-PASS_BYTES, _MOST_PASSES = 384 * 2**20, 4
+PASS_BYTES, _MOST_PASSES = 128 * 2**20, 4
 # Sums beyond the first size cost more to make and merge than a task does to run. A task then takes
 # several chunks, up to the second.
 _LARGE_SUMS, _TASK_BYTES = 2**20, 64 * 2**20
