@@ -1,5 +1,6 @@
 import io
 
+import dask
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -200,3 +201,20 @@ def test_what_cannot_be_drawn_says_why(ds):
     ]:
         with pytest.raises(xt.InputError, match=message):
             draw()
+
+
+@pytest.mark.parametrize(
+    ("kind", "kept"), [("lead", "step"), ("scorecard", "step"), ("map", "station")]
+)
+def test_a_lazy_result_is_computed_once(ds, kind, kept):
+    models = {"raw": "forecast", "wet": ds.forecast + 1}
+    result = ds.chunk(time=60).tailcal.compare(1, forecast=models, preserve_dims=kept)
+    runs = []
+
+    def counting(*arguments, **options):
+        runs.append(kind)
+        return dask.get(*arguments, **options)
+
+    with dask.config.set(scheduler=counting):
+        getattr(result.tailcal.plot, kind)()
+    assert len(runs) == 1

@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -179,7 +178,9 @@ def _label_axes(
     ax.yaxis.set_major_locator(MaxNLocator(5))
 
 
-def add_colour_bar(figure: Figure, axes: list[Axes], scale: ScalarMappable, label: str) -> None:
+def add_colour_bar(axes: list[Axes], scale: ScalarMappable, label: str) -> None:
+    figure = axes[0].get_figure(root=True)
+    assert figure is not None
     ratio = isinstance(scale.norm, LogNorm)
     rows = len({round(ax.get_position().y1, 3) for ax in axes})
     bar = figure.colorbar(

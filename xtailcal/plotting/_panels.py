@@ -50,11 +50,15 @@ AXIS_NAMES = {
 }
 
 
+def require_curves(result: xr.Dataset) -> None:
+    if "u" not in result.dims:
+        raise InputError("The result has a single u, which makes no curve: evaluate with several.")
+
+
 def curves(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
     name = f"{ratio}_ratio"
     legend: Legend = {}
-    if "u" not in result[name].dims:
-        raise InputError("The result has a single u, which makes no curve: evaluate with several.")
+    require_curves(result)
     result = result.sortby("u")
     series = by_threshold(result)
     ax.plot([0, 1], [0, 1], **GUIDE)
@@ -152,7 +156,6 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
         if np.isinf(value):
             ax.plot(x, 0.96, "^", color=colour, transform=ax.get_xaxis_transform())
             legend |= _OFF_THE_TOP
-    fit_ratios([ax], result, bands)
     ax.set_ylabel(AXIS_NAMES[name])
     _say_if_empty(ax, result[name])
     return legend | interval_entry(result, name, bands)
@@ -239,9 +242,7 @@ def against_lead(ax: Axes, result: xr.Dataset, name: str, dim: Hashable, bands: 
     ax.set_ylabel(axis_name(result, name), **AS_TYPED)
     if len(x) <= 8:
         ax.set_xticks(x)
-    if name == "occurrence_ratio":
-        fit_ratios([ax], result, bands)
-    elif name not in _TARGETS:
+    if name not in _TARGETS:
         ax.set_ylim(bottom=0)
     return legend | interval_entry(result, name, bands)
 

@@ -19,7 +19,7 @@ from xtailcal.plotting._evidence import evidence
 from xtailcal.results._comparison import SCORES
 from xtailcal.results._discoveries import adjusted, significance
 from xtailcal.results._format import kind_of, require_result, threshold_dims
-from xtailcal.statistics._scores import ScoreReason
+from xtailcal.statistics._reasons import ScoreReason
 
 Draw = Callable[[Axes, xr.Dataset], Legend]
 _OCCURRENCE = LeftOpen("occurrence_ratio")
@@ -47,7 +47,7 @@ class Plotter:
 
     def panels(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
         """The paper's three panels (combined, severity, occurrence): a row per model, one scale."""
-        result = self._on_one_scale(
+        result = _on_one_scale(
             self._loaded("combined_ratio", "severity_ratio", "occurrence_ratio"), bands
         )
         dims = _canvas.facet_dims(result, "occurrence_ratio", *threshold_dims(result))
@@ -171,10 +171,11 @@ class Plotter:
         Dots mark a fault, or a clear difference, at the false discovery rate `alpha`, as in
         `summary`. Places with few events are drawn smaller or paler. `ax` may be cartopy's.
         """
-        if isinstance(name, LeftOpen) and kind_of(self._result) == "compare":
-            name = f"{_leading_score(self._result)}_skill"
-        name = self._diagnostic(name)
-        result = self._marked(name, alpha)
+        is_left_open, name = isinstance(name, LeftOpen), self._diagnostic(name)
+        result = self._loaded(name, "calibration_pvalue", "n_cases")
+        if is_left_open and kind_of(result) == "compare":
+            name = f"{_leading_score(result)}_skill"
+        result = _marked(result, name, alpha)
         rate = significance(result, alpha)
         if (
             name == "occurrence_ratio"
@@ -189,9 +190,7 @@ class Plotter:
         owner, axes = _facet(
             result, dims, lambda a, r: _map.draw_map(a, r, name, scale, rate), ax, fig, size
         )
-        figure = axes[0].get_figure(root=True)
-        assert figure is not None
-        _map.add_colour_bar(figure, axes, scale, _panels.axis_name(result, name))
+        _map.add_colour_bar(axes, scale, _panels.axis_name(result, name))
         return owner
 
     def overlay(
@@ -204,13 +203,13 @@ class Plotter:
     ) -> Figure | Axes:
         """All models' curves on shared axes, a panel per threshold."""
         require_choice("ratio", ratio, _DISTANCES)
-        result = self._on_one_scale(self._loaded(f"{ratio}_ratio"), bands)
+        result = _on_one_scale(self._loaded(f"{ratio}_ratio"), bands)
         dims = _canvas.facet_dims(result, f"{ratio}_ratio", "model")
         return _facet(result, dims, lambda a, r: _models.overlay(a, r, ratio, bands), ax, fig)[0]
 
     def comparison(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
         """For each threshold, the models' skill over their combined ratios. It needs `compare`."""
-        result = self._on_one_scale(self._compared(), bands)
+        result = _on_one_scale(self._compared(), bands)
         parts = _canvas.facets(result, _canvas.facet_dims(result, "twcrps", "model"), 6)
         figure, axes = _canvas.panel_grid(fig, 2 * len(parts), len(parts), (3.7, 2.7))
         legend: Legend = {}
@@ -237,9 +236,10 @@ class Plotter:
 
         The score `name` is by default the twCRPS, or the Brier score if a model has none.
         """
-        score = name or _leading_score(self._compared())
+        result = self._compared()
+        score = name or _leading_score(result)
         require_choice("name", score, SCORES)
-        result = self._marked(f"{score}_skill", alpha)
+        result = _marked(result, f"{score}_skill", alpha)
         across, scale = scorecard_dim(result), _map.colour_scale(result[f"{score}_skill"])
         dims = _canvas.facet_dims(result, score, across, *threshold_dims(result))
         owner, axes = _facet(
@@ -250,9 +250,7 @@ class Plotter:
             fig,
             (5.5, 2.6),
         )
-        figure = axes[0].get_figure(root=True)
-        assert figure is not None
-        _map.add_colour_bar(figure, axes, scale, _panels.axis_name(result, f"{score}_skill"))
+        _map.add_colour_bar(axes, scale, _panels.axis_name(result, f"{score}_skill"))
         return owner
 
     def reliability(
@@ -286,27 +284,6 @@ class Plotter:
             )
         return self._loaded()
 
-    def _marked(self, name: str, alpha: float | None) -> xr.Dataset:
-        """With `rejected`, by the test that belongs to `name`. A reference has no skill to show."""
-        result, score = (
-            self._loaded(name, "calibration_pvalue", "n_cases"),
-            name.removesuffix("_skill"),
-        )
-        if name != score and result.sizes.get("model", 0) > 1:
-            result = result.isel(
-                model=result["model"].values.astype(str) != result.attrs["reference"]
-            )
-        pvalues = adjusted(result, f"{score}_pvalue" if name != score else None)
-        return result.assign(rejected=pvalues <= significance(result, alpha))
-
-    @staticmethod
-    def _on_one_scale(result: xr.Dataset, bands: bool) -> xr.Dataset:
-        if "u" not in result.dims:
-            raise InputError(
-                "The result has a single u, which makes no curve: evaluate with several."
-            )
-        return result.assign_attrs({_panels.SHARED_TOP: _panels.curve_top(result, bands)})
-
     def _diagnostic(self, name: str) -> str:
         require_result(self._result, "n_cases")
         dims = self._result["n_cases"].dims
@@ -325,9 +302,9 @@ class Plotter:
         """A facet for each entry of the dimensions that a panel does not use, all on one scale."""
         result = self._loaded(name)
         if name == "combined_ratio":
-            result = self._on_one_scale(result, bands)
+            result = _on_one_scale(result, bands)
         elif used and name == "occurrence_ratio" and "calibration_pvalue" in result:
-            result = self._marked(name, None)
+            result = _marked(result, name, None)
         dims = _canvas.facet_dims(result, name, *threshold_dims(result), *used)
         owner, axes = _facet(result, dims, draw, ax, fig)
         if name == "occurrence_ratio":
@@ -337,6 +314,20 @@ class Plotter:
             for one in axes:
                 one.set_ylim(limits)
         return owner
+
+
+def _marked(result: xr.Dataset, name: str, alpha: float | None) -> xr.Dataset:
+    """With `rejected`, by the test that belongs to `name`. A reference has no skill to show."""
+    score = name.removesuffix("_skill")
+    if name != score and result.sizes.get("model", 0) > 1:
+        result = result.isel(model=result["model"].values.astype(str) != result.attrs["reference"])
+    pvalues = adjusted(result, f"{score}_pvalue" if name != score else None)
+    return result.assign(rejected=pvalues <= significance(result, alpha))
+
+
+def _on_one_scale(result: xr.Dataset, bands: bool) -> xr.Dataset:
+    _panels.require_curves(result)
+    return result.assign_attrs({_panels.SHARED_TOP: _panels.curve_top(result, bands)})
 
 
 def _leading_score(result: xr.Dataset) -> str:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xtailcal.results._discoveries import adjusted, family_dims, significance
 from xtailcal.results._summary import flat_columns, row_index, summarise
-from xtailcal.statistics._scores import ScoreReason
+from xtailcal.statistics._reasons import ScoreReason
 
 SCORES = {"twcrps": "twCRPS", "brier": "Brier score"}
 _ENDS = ("", "_difference", "_difference_lower", "_difference_upper", "_skill", "_pvalue")

@@ -35,3 +35,14 @@ def first_reason(
         ],
         Reason.NONE,
     )
+
+
+class ScoreReason(enum.IntEnum):
+    """Why a score, or the test of its difference, is NaN. The values are saved in results."""
+
+    NONE = 0
+    NO_CASES = 1
+    NOT_DEFINED = 2
+    REFERENCE_NOT_DEFINED = 3
+    TOO_FEW_BLOCKS = 4
+    TOO_FEW_DIFFERENCES = 5

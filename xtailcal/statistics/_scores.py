@@ -1,6 +1,5 @@
 """The threshold-weighted CRPS and the Brier score, and each model's difference from a reference."""
 
-import enum
 import functools
 from abc import abstractmethod
 from typing import ClassVar
@@ -13,18 +12,7 @@ from xtailcal._types import Array
 from xtailcal.engine._judging import Judged
 from xtailcal.engine._statistic import Found, Statistic, Variable
 from xtailcal.engine._sums import BlockTotals, Extent
-from xtailcal.statistics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS
-
-
-class ScoreReason(enum.IntEnum):
-    """Why a score, or the test of its difference, is NaN. The values are saved in results."""
-
-    NONE = 0
-    NO_CASES = 1
-    NOT_DEFINED = 2
-    REFERENCE_NOT_DEFINED = 3
-    TOO_FEW_BLOCKS = 4
-    TOO_FEW_DIFFERENCES = 5
+from xtailcal.statistics._reasons import FEWEST_BLOCKS, FEWEST_EVENTS, ScoreReason
 
 
 def _variables(name: str, long_name: str, is_measured: bool) -> dict[str, Variable]:
@@ -56,8 +44,9 @@ class _Score(Statistic):
     def of_cases(self, cases: Judged) -> Array: ...
 
     def sums(self, extent: Extent) -> BlockTotals:
-        """Of w, w s and w d for the difference d; and for independent cases w^2, w^2 d, w^2 d^2, d
-        != 0.
+        """Of w, w s and w d, for the score s and its difference d from the reference's.
+
+        Independent cases also need those of w^2, w^2 d, w^2 d^2 and d != 0.
         """
         return BlockTotals(extent, 3 if self.settings.n_blocks else 7)
 
@@ -129,9 +118,7 @@ class _Score(Statistic):
         return {self.name + end: each for end, each in values.items()}
 
     def _between_blocks(self, residuals: Array, n: Array) -> tuple[Array, Array]:
-        """A model's errors may outlast the weather, which its blocks then show in their
-        correlation.
-        """
+        """Errors that outlast the weather show in the correlation of neighbouring blocks."""
         squares = np.sum(residuals**2, axis=1)
         correlation = np.sum(residuals[:, 1:] * residuals[:, :-1], axis=1) / squares
         correlation = np.clip(np.nan_to_num(correlation - 0.5 / np.sqrt(n)), 0, 0.7)
