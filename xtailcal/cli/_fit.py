@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -19,6 +19,9 @@ from xtailcal.inputs.cf._storage import decoded
 from xtailcal.inputs.cf._units import IDENTITY
 from xtailcal.inputs.files._chunks import streamed
 from xtailcal.postprocess._model import Training
+
+if TYPE_CHECKING:
+    from xtailcal.arguments._cases import Cases
 
 _FOLDS = 5
 # A place gets its own EMOS if it has so many observations, and there are not too many places.
@@ -81,10 +84,11 @@ def fit(**options: Any) -> None:
             "fit_tail takes any forecast."
         )
     with reading(run.inputs.patterns):
-        obs = decoded(streamed(run.loaded.cases().obs.array), IDENTITY, None).compute()
-        training, choices = _training(run, raw, obs)
+        cases = run.loaded.cases()
+        obs = decoded(streamed(cases.obs.array), IDENTITY, None).compute()
+        training, choices = _training(run, cases, raw, obs)
         model = training.fit(run.dataset, obs)
-        held_out = training.out_of_sample(run.dataset, obs, _folds(run))
+        held_out = training.out_of_sample(run.dataset, obs, _folds(run.dataset, cases))
     models = {"raw": raw} | {
         name: xt.apply_model(
             held_out, training.members, member_dim=raw.member_dim, repaired=name != "EMOS"
@@ -107,8 +111,10 @@ def fit(**options: Any) -> None:
     run.deliver(result, result_text(result, outcome), files)
 
 
-def _training(run: Run, raw: xt.Ensemble, obs: xr.DataArray) -> tuple[Training, list[str]]:
-    cases, options = run.loaded.cases(), run.options
+def _training(
+    run: Run, cases: "Cases", raw: xt.Ensemble, obs: xr.DataArray
+) -> tuple[Training, list[str]]:
+    options = run.options
     if (timeline := cases.timeline) is None or timeline.ranks.max() + 1 < 4 * _FOLDS:
         raise InputError(
             f"A model needs {4 * _FOLDS} starts or more to be fitted and tried: "
@@ -158,13 +164,13 @@ def _training(run: Run, raw: xt.Ensemble, obs: xr.DataArray) -> tuple[Training, 
     return training, choices
 
 
-def _folds(run: Run) -> xr.DataArray:
-    timeline = run.loaded.cases().timeline
+def _folds(dataset: xr.Dataset, cases: "Cases") -> xr.DataArray:
+    timeline = cases.timeline
     assert timeline is not None
     dim, ranks = timeline.dim, timeline.ranks
-    if timeline.years and run.dataset.sizes[timeline.years[0]] >= _FOLDS:
-        dim, ranks = timeline.years[0], np.arange(run.dataset.sizes[timeline.years[0]])
-    labels = {dim: run.dataset[dim].variable} if dim in run.dataset.coords else {}
+    if timeline.years and dataset.sizes[timeline.years[0]] >= _FOLDS:
+        dim, ranks = timeline.years[0], np.arange(dataset.sizes[timeline.years[0]])
+    labels = {dim: dataset[dim].variable} if dim in dataset.coords else {}
     return xr.DataArray(_FOLDS * ranks // (ranks.max() + 1), labels, [dim])
 
 

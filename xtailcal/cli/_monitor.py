@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import click
-import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal.cli._options import PATH, TAIL, reads_inputs, shows_result
 from xtailcal.cli._printing import result_text
-from xtailcal.cli._running import Run
+from xtailcal.cli._running import Run, reading
 
 ALARM_STATUS = 3
 _LONGEST_WAIT = 3600
@@ -55,26 +54,23 @@ def monitor(**options: Any) -> None:
     Example:
       xtailcal monitor 'fc_*.nc' obs.nc -t 10mm --state state.nc
     """
+    from xtailcal.monitoring._state import opened
     from xtailcal.results._alarms import headline, rings_for_all
 
     run, path = Run(options), options["state"]
     with _alone_with(path):
-        state = path if path and path.exists() else None
+        with reading(run.inputs.patterns):
+            state = opened(path if path and path.exists() else None)
         result = run.computed(
             lambda: run.dataset.tailcal.monitor(
                 list(options["threshold"]), state=state, **run.arguments()
             )
         )
-        is_new = state is None or _progress(state) != result.attrs["progress"]
+        is_new = state is None or state.attrs["progress"] != result.attrs["progress"]
         lead = headline(result) + ("" if is_new else " Nothing was new.")
         run.deliver(result, result_text(result, lead), {path: result} if path and is_new else {})
     if rings_for_all(result):
         sys.exit(ALARM_STATUS)
-
-
-def _progress(path: Path) -> str:
-    with xr.open_dataset(path, engine="netcdf4") as state:
-        return state.attrs["progress"]
 
 
 @contextlib.contextmanager

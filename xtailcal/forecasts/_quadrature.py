@@ -1,4 +1,4 @@
-"""The threshold-weighted CRPS of any distribution, to a relative 1e-9 or so.
+"""The threshold-weighted CRPS of any distribution, to a relative 1e-8.
 
 Everything here is mirrored, so that the tail is the upper one. The integrand is monotone on either
 side of the observation, so a rule that has the ends among its nodes cannot miss any of it.

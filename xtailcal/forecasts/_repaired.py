@@ -72,6 +72,11 @@ def _for_cases(coefficient: xr.DataArray, coords: dict, dims: set) -> xr.DataArr
     return conform(coefficient, selected).squeeze(list(selected), drop=True)
 
 
+def _log_complement(log_chance: Array) -> Array:
+    """Of one less a chance, with all its digits at either end."""
+    return np.where(log_chance < -0.7, np.log1p(-np.exp(log_chance)), log1mexp(log_chance))
+
+
 @dataclass(frozen=True)
 class _Spliced(Distribution):
     """Its probabilities are a rising function of the base's, so every jump stays where it was."""
@@ -96,7 +101,7 @@ class _Spliced(Distribution):
         """The log probabilities of passing the splice and of not doing so: before, and after."""
         threshold = self.arrays["threshold"]
         chance = self._base(self.side).log_tail_anywhere(threshold)
-        rest = np.where(chance < -0.7, np.log1p(-np.exp(chance)), log1mexp(chance))
+        rest = _log_complement(chance)
         return chance, rest, *self.splice.log_chances(chance - rest)
 
     def missing(self) -> Array:
@@ -121,9 +126,7 @@ class _Spliced(Distribution):
 
     def _repaired(self, log_tail: Array) -> Array:
         chance, rest, new_chance, new_rest = self._chances
-        own = log_tail if self.sign == self.side else np.log1p(-np.exp(log_tail))
-        if self.sign != self.side:
-            own = np.where(log_tail > -0.7, log1mexp(log_tail), own)
+        own = log_tail if self.sign == self.side else _log_complement(log_tail)
         beyond = new_chance - self.splice.surprise(np.maximum(chance - own, 0), new_chance)
         beyond = np.where(own == -np.inf, own, beyond)
         # Short of the splice, the probability between a value and it keeps its share of the rest.

@@ -37,7 +37,8 @@ def monitor(arguments: Arguments, threshold: Threshold, given: Any, level: float
     is_open = isinstance(arguments.resolution, str) and arguments.resolution == "auto"
     whole = _along_starts(prepare(replace(arguments, resolution=None) if is_open else arguments))
     time, lead = _time_and_lead(whole, state)
-    settings = _settings(whole, arguments, threshold, level)
+    thresholds = whole.thresholds(threshold)
+    settings = _settings(whole, arguments, thresholds, level)
     progress = Progress.of(
         state, lead_lengths(lead, holds_dates(time)) if lead is not None else np.zeros(1)
     )
@@ -55,7 +56,6 @@ def monitor(arguments: Arguments, threshold: Threshold, given: Any, level: float
         raise InputError("No start has an observation yet: begin once the first has come.")
 
     rows = np.flatnonzero(np.isin(as_numbers(time), starts))
-    thresholds = whole.thresholds(threshold)
     thresholds = replace(thresholds, field=thresholds.field.along(time.dims[0], rows))
     wagers = _wagers(whole.along(time.dims[0], rows), thresholds, time, lead, progress, level)
     keeps_leads = lead.name if lead is not None and lead.name in _kept(whole) else None
@@ -136,9 +136,8 @@ def _time_and_lead(
 
 
 def _settings(
-    cases: Cases, arguments: Arguments, threshold: Threshold, level: float
+    cases: Cases, arguments: Arguments, thresholds: Thresholds, level: float
 ) -> dict[str, Any]:
-    thresholds = cases.thresholds(threshold)
     is_fixed = not thresholds.field.case_dims
     values: Any = thresholds.field.storage.decode(thresholds.field.array.values) if is_fixed else []
     resolution = arguments.resolution
