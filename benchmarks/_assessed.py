@@ -56,7 +56,7 @@ def perfect(title: str, situations: dict[str, Situation], *run: Any) -> Iterator
         by_row, covers = table.groupby("row"), table.filter(like="covers").groupby(table.row)
         cells = [
             by_row.overall_pvalue.agg(lambda p: np.mean(p <= 0.05)),
-            by_row.verdict.agg(lambda words: words.str.startswith("too few").mean()),
+            by_row.status.agg(lambda status: np.mean(status == "undecided")),
             by_row.occurrence_ratio_lower.agg(lambda x: x.notna().mean()),
             covers.mean().stack(),
         ]

@@ -161,6 +161,43 @@ def leading_groups(
     return leaders
 
 
+def over_forecast(weather: Situation, is_faulty: np.ndarray, share: float) -> Situation:
+    """Perfect forecasts, but where `is_faulty` only this share of the days keep their events."""
+
+    def situation(rng: np.random.Generator, n: int) -> Archives:
+        ds, options = weather(rng, n)
+        is_kept = (rng.random((n, 1, N_DAYS + LEADS[-1])) < share)[..., VALID]
+        calm = ds.obs.clip(max=options["threshold"])
+        return ds.assign(obs=ds.obs.where(is_kept | ~is_faulty, calm)), options
+
+    return situation
+
+
+OVER_FORECAST = {
+    "One station has no events": (_at_stations(np.arange(16) == 5), 0, "place"),
+    "One station has a third of its events": (_at_stations(np.arange(16) == 5), 1 / 3, "place"),
+    "One corner has a third": (_at_stations((ROW < 2) & (COLUMN < 2)), 1 / 3, "region"),
+    "Summer has a third": (np.isin(MONTH, (6, 7, 8)), 1 / 3, "season"),
+    "Day 1 has a third": (LEADS == 1, 1 / 3, "lead"),
+}
+
+
+def deficits(archives: int, batch: int, rng: np.random.Generator) -> Iterator[str]:
+    yield (
+        "\n| Too many forecast | Rejected | Named | Held out: rejected | Named |\n"
+        + "| --- " * 5
+        + "|"
+    )
+    for name, (is_faulty, share, by) in OVER_FORECAST.items():
+        cells = []
+        for weather in tuned, held_out:
+            situation = over_forecast(partial(weather, error=Error()), is_faulty, share)
+            leaders = leading_groups(situation, archives, batch, rng)
+            named = np.mean([x is not None and x.kind.by == by for x in leaders])
+            cells += [f"{len(leaders) / (-(-archives // batch) * batch):.0%}", f"{named:.0%}"]
+        yield f"| {name} | {' | '.join(cells)} |"
+
+
 def is_named(hidden: Hidden, leader: Any) -> bool:
     return leader is not None and leader.kind.by == hidden.by and hidden.names(leader.group)
 

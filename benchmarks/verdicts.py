@@ -139,6 +139,7 @@ TABLES = {
     "groups": partial(_assessed.perfect, "With dates and positions", _hidden.PERFECT),
     "power": power,
     "hidden": _hidden.table,
+    "deficits": _hidden.deficits,
     "naming": _assessed.naming,
     "gross": _assessed.gross,
 }

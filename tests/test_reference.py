@@ -184,3 +184,42 @@ def test_the_kalman_filter_beats_the_raw_forecast(reference):
     paths = (reference / f"as_published/{name}.txt" for name in ("raw", "kf"))
     said = run("compare", *paths, "-t", 0, "--tail", "lower").stdout
     assert all(text in said for text in ("0.1194561", "0.0466187", "better than raw"))
+
+
+PAPERS_EMOS = xt.Parametric("logistic", loc="loc", scale="scale", censor_below=0)
+
+
+def test_the_papers_own_cases_give_its_counts_and_tests(reference):
+    ds = xr.load_dataset(reference / "euppbench_emos.nc")
+    result = xt.evaluate(ds, [5, 10, 15], obs="obs", forecast=PAPERS_EMOS)
+    assert result.n_exceedances.values.tolist() == [2132, 652, 273]
+    assert_allclose(result.expected_exceedances, [1918.549048, 477.872186, 157.594278], rtol=1e-6)
+    assert_allclose(result.binomial_pvalue, [1.217576e-06, 3.367223e-14, 6.902519e-17], rtol=1e-4)
+    assert_allclose(result.ks_pvalue, [3.290048e-45, 2.434686e-28, 4.867215e-13], rtol=1e-4)
+    faults = xt.summary(xt.assess(ds, [5, 10, 15], obs="obs", forecast=PAPERS_EMOS))["faults"]
+    assert faults.str.contains("tail_too_light").all()
+
+
+@pytest.mark.slow
+def test_the_repair_of_the_papers_emos_is_advised_though_the_twcrps_cannot_see_it(reference):
+    ds = xr.load_dataset(reference / "euppbench_emos.nc").isel(time=slice(365))
+    model = xt.fit_model(ds, "5 mm", obs="obs", forecast=PAPERS_EMOS)
+    assert xt.summary(model)["ranking"]["repaired"] == "no_clear_difference"
+    assert model.attrs["repair_helps"] == 1
+
+
+def test_the_repair_that_mends_frankfurts_emos_is_advised(reference):
+    model = xt.fit_model(xr.load_dataset(reference / "frankfurt.nc")[["obs", "forecast"]], 5)
+    assert xt.summary(model)["status"].tolist() == ["fault", "fault", "pass"]
+    assert model.attrs["repair_helps"] == 1
+    assert "repaired=False" not in model.attrs["outcome"]
+
+
+def test_iberias_dry_model_is_called_too_low_and_its_events_are_many(reference):
+    ds = xt.pair(
+        reference / "iberia_grid.nc", reference / "iberia_stations.nc", interpolate="nearest"
+    )
+    row = xt.summary(xt.assess(ds, quantile=0.99)).iloc[0]
+    assert ds.forecast.mean() < ds.obs.mean() / 3
+    assert "forecasts_too_low" in row["faults"]
+    assert row["independent_events"] > 20

@@ -1,4 +1,6 @@
-"""Every cut-off on which a test, a verdict or a note depends. docs/verdicts.md explains them."""
+"""The cut-offs that decide verdicts and notes. docs/verdicts.md explains them."""
+
+from typing import Any
 
 # The least data for a p-value or an interval
 # -------------------------------------------
@@ -42,6 +44,17 @@ FEWEST_EVENTS_TO_PASS = 20
 WIDEST_OCCURRENCE_FACTOR = 2.5
 # The interval of the mean excess PIT must lie within this distance of one half.
 WIDEST_PIT_DISTANCE = 0.3
+# Cases without a forecast forbid a pass if their events are so many times as frequent as in the
+# rest, and that by so many standard errors.
+UNDUE_FREQUENCY, UNDUE_ERRORS = 2, 3
+
+
+def holds_undue_share(n_cases: Any, n_events: Any, n_other_cases: Any, n_other_events: Any) -> Any:
+    """Whether some cases hold far more than their share of the events. It takes arrays too."""
+    due = n_cases * n_other_events / (n_other_cases + (n_other_cases == 0))
+    is_beyond_chance = n_events > due + UNDUE_ERRORS * due**0.5
+    return (n_events >= FEWEST_EVENTS) & (n_events > UNDUE_FREQUENCY * due) & is_beyond_chance
+
 
 # Naming a fault in the tail
 # --------------------------
@@ -69,6 +82,8 @@ OUTER_SHARE_NOISE = 1.5
 
 # A share of PITs, a bias in forecast spreads or a log spread is too small to name below this.
 SMALLEST_EFFECT = 0.02
+# A mean error is named against what the PITs show from this share of the root mean square error on.
+SMALLEST_MEAN_ERROR = 0.1
 # A bias or a log spread is beyond chance past this over the root of the number of cases.
 BODY_NOISE = 2.4
 # Errors are never quite normal, so a bias leaves this share of itself in the measure of spread,
@@ -92,14 +107,31 @@ UNFORESEEN_NOISE = 0.5
 LARGEST_BLOCK_CORRELATION = 0.3
 # Blocks should be so many times as long as the span of the pooled leads.
 BLOCKS_PER_LEAD_SPAN = 2
+# Exceedances without a forecast get a note from this share of all on.
+NOTABLE_UNJUDGED_SHARE = 0.05
+# A place without any event raises a doubt about its gauge if so many were expected.
+EVENTS_DUE_AT_SILENT_GAUGE = 10
+# Another seed moves a p-value by up to about the first factor through the resampling, and by up to
+# the second if the excess PITs are drawn too.
+SEED_FACTOR, SEED_FACTOR_WITH_DRAWS = 2, 5
+# They count as drawn from this mean width of their ranges on.
+NOTABLE_DRAWN_SHARE = 0.05
 # A report takes a forecast as passed overall if this share of its rows passes.
 PASSING_SHARE = 0.5
+
+
+def is_beyond_record(level: Any, record_length: float) -> Any:
+    """Whether a quantile leaves less than one of a record's values on its far side."""
+    return (0.5 - abs(level - 0.5)) * record_length < 1 - 1e-9
+
 
 # Judging a repair
 # ----------------
 
 # The level at which a gain in a cross-validated score is significant.
 REPAIR_TEST_LEVEL = 0.05
+# The censored logarithmic score takes no probability as smaller than this.
+LEAST_SCORED_PROBABILITY = 1e-6
 # EMOS may follow the seasons if every fold leaves a year to train on.
 SHORTEST_SEASONAL_ARCHIVE_DAYS = 456
 # It then does if that saves this share of the cross-validated score.

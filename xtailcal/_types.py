@@ -13,6 +13,7 @@ Grid: TypeAlias = Quantity | Sequence[Quantity] | Array
 Threshold: TypeAlias = Grid | xr.DataArray
 Variable: TypeAlias = str | xr.DataArray
 Parameter: TypeAlias = Variable | float
+Weights: TypeAlias = Variable | Sequence[Variable] | None
 Dims: TypeAlias = str | Iterable[Hashable] | None
 By: TypeAlias = Variable | Sequence[Variable] | Mapping[str, Grouper] | None
 Block: TypeAlias = str | Sequence[str] | Mapping[str, int | str] | None

@@ -95,18 +95,14 @@ def test_the_counts_of_each_group_are_those_of_its_cases(tail):
         check("region", group, inside & (ds.lon >= region.lon_min) & (ds.lon <= region.lon_max))
 
 
-def test_the_bins_of_probability_and_the_unforeseen_follow_their_definitions():
+def test_the_unforeseen_follow_their_definition():
     ds = archive()
     exceeds, n_members = ds.obs > 1.5, (ds.forecast > 1.5).sum("member")
-    share = (n_members + exceeds) / 11
     result = xt.assess(ds, 1.5)
     table = xt.findings(result).set_index("group")
-    bins = {"no member": n_members + exceeds == 1, "30 to 60%": (share >= 0.3) & (share < 0.6)}
-    for group, inside in bins.items():
-        assert table.n_exceedances[group] == (exceeds & inside).sum()
-        assert_allclose(table.expected_exceedances[group], share.where(inside).sum())
+    assert_allclose(result.expected_unforeseen, (n_members + exceeds == 1).sum() / 11)
     assert result.n_unforeseen == (exceeds & (n_members == 0)).sum()
-    assert_allclose(result.expected_unforeseen, table.expected_exceedances["no member"])
+    assert_allclose(result.expected_unforeseen, table.calibrated_exceedances["no member"])
 
 
 def test_without_members_the_unforeseen_were_given_under_one_percent():
@@ -289,7 +285,7 @@ def test_blocks_grow_with_lasting_errors_but_not_with_a_seasonal_bias():
 def test_the_rows_of_the_sample_tell_one_story(tmp_path):
     table = xt.summary(xt.assess(xt.pair(*xt.simulate.precipitation_archive())))
     assert len({verdict.partition("overall, ")[2] for verdict in table.verdict}) == 1
-    assert all("fall off too quickly" in note for note in table.note)
+    assert all("overstates the moderate events" in note for note in table.note)
 
 
 def test_the_command_takes_the_options_and_lists_findings_and_misses(tmp_path):

@@ -93,8 +93,10 @@ def test_every_note_has_a_sentence(code):
         NoteCode.REFITTED: ("2020-03-01",),
         NoteCode.EXCEEDANCES_WITHOUT_FORECAST: ("upper",),
         NoteCode.NO_EXCEEDANCES: ("upper", "mm"),
+        NoteCode.QUANTILE_BEYOND_RECORD: ("99.9%",),
+        NoteCode.SILENT_GAUGE: ("Ash",),
     }
-    assert _sentences.note_text(Note(code, (2.0, 3.0), details.get(code, ()))).endswith(".")
+    assert _sentences.note_text(Note(code, (2.0, 3.0, 0.5), details.get(code, ()))).endswith(".")
 
 
 def test_rewording_the_verdicts_changes_neither_the_codes_nor_the_advice(monkeypatch, tmp_path):

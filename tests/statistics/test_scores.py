@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import xtailcal as xt
+from xtailcal.arguments import Arguments
+from xtailcal.methods import comparison, with_defaults
 
 
 def scores(ds, t, forecast, **options):
@@ -269,3 +271,19 @@ def test_an_ensembles_scores_are_those_of_the_package_scores(method, theirs):
         ds.forecast, ds.obs, "member", threshold, fair_correction=theirs == "fair"
     )
     assert_allclose([ours.twcrps, ours.brier], [twcrps, brier.item()], rtol=1e-12)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_censored_logarithmic_score_is_that_of_the_observed_bin(sign):
+    ds, forecast = gaussian(2000)
+    tail = "upper" if sign > 0 else "lower"
+    cases = with_defaults(Arguments(ds, forecast={"ideal": forecast}, tail=tail))
+    result = comparison(cases, cases.thresholds(sign), None, score_edges=np.array([0.5, 1.5]))
+    y, mu, edges = (
+        sign * ds.obs.values,
+        sign * ds.mu.values,
+        np.array([-np.inf, 1, 1.5, 2.5, np.inf]),
+    )
+    own = np.searchsorted(edges, y)
+    probability = stats.norm.sf(edges[own - 1], mu) - stats.norm.sf(edges[own], mu)
+    assert result.log_score.item() == pytest.approx(-np.log(probability).mean())

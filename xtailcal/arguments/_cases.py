@@ -22,13 +22,20 @@ from xtailcal._types import (
     Tail,
     Threshold,
     Variable,
+    Weights,
 )
 from xtailcal.arguments._blocks import Blocks, choose_blocks, is_auto, resolve_blocks
 from xtailcal.arguments._resolution import Resolutions, choose_resolution, resolve_resolution
 from xtailcal.arguments._strata import Stratum, resolve_strata
 from xtailcal.arguments._thresholds import Thresholds, resolve_thresholds
 from xtailcal.arguments._timeline import Timeline, coords_only, timeline_of
-from xtailcal.arguments._weights import area_weights, checked_weights, latitude_weights
+from xtailcal.arguments._weights import (
+    area_weights,
+    checked_weights,
+    is_blind_to_area,
+    latitude_weights,
+    weights_product,
+)
 from xtailcal.forecasts import (
     BoundForecast,
     Field,
@@ -76,7 +83,7 @@ class Arguments:
     dim: Dims = None
     preserve_dims: Dims = None
     by: By = None
-    weights: Variable | None = None
+    weights: Weights = None
     block: Block = None
     resolution: Resolution = None
     observation_error: ObservationError = None
@@ -98,6 +105,8 @@ class Cases:
     seed: int
     kept: list[Hashable] = field(default_factory=list)
     weights: Field | None = None
+    # Whether the weights of a grid cannot hold the areas of its cells, as a mask cannot.
+    lacks_area_weights: bool = False
     strata: list[Stratum] = field(default_factory=list)
     blocks: Blocks = field(default_factory=dict)
     is_block_chosen: bool = False
@@ -320,7 +329,8 @@ def _inferred_obs(
         models = [forecast._bind(copy.copy(source)) for forecast in forecasts.values()]
         arrays = [one.array for model in models for one in model.fields.values()]
         taken = {array.name for array in arrays if source.holds(array)}
-        taken |= {x for x in (arguments.weights, arguments.by) if isinstance(x, str)}
+        weights = arguments.weights if isinstance(arguments.weights, list) else [arguments.weights]
+        taken |= {x for x in (*weights, arguments.by) if isinstance(x, str)}
     if is_needed or len(obs_candidates(dataset, taken)) == 1:
         return find_obs(dataset, None, taken)
     return 0.0
@@ -387,17 +397,27 @@ def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> No
     ]
 
 
-def _add_weights(cases: Cases, weights: Variable | None) -> None:
-    dataset = cases.source.dataset
-    if isinstance(weights, str) and weights == "auto":
-        weights = area_weights(coords_only(cases.sizes, cases.coords), cases.kept)
-        if weights is not None:
-            cases.choices.append("Weights by the cosine of latitude, as cells differ in area.")
-    elif isinstance(weights, str) and weights == "coslat" and weights not in dataset.variables:
-        weights = latitude_weights(coords_only(cases.sizes, cases.coords))
-    if weights is None:
+def _add_weights(cases: Cases, weights: Weights) -> None:
+    """Several weights are multiplied, as a mask and the cells' areas."""
+    given = list(weights) if isinstance(weights, list | tuple) else [weights]
+    data = coords_only(cases.sizes, cases.coords)
+    by_area, factors, is_by_area = area_weights(data, cases.kept), [], False
+    for factor in given:
+        word = factor if isinstance(factor, str) else None
+        if word == "auto":
+            factor, is_by_area = by_area, True
+            if by_area is not None:
+                cases.choices.append("Weights by the cosine of latitude, as cells differ in area.")
+        elif word == "coslat" and word not in cases.source.dataset.variables:
+            factor, is_by_area = latitude_weights(data), True
+        if factor is not None:
+            factors.append(cases.aligned(cases.source.field(factor, "weights", "plain")))
+    if not factors:
         return
-    cases.weights = cases.aligned(cases.source.field(weights, "weights", "plain"))
+    cases.weights = weights_product(factors)
+    if by_area is not None and not is_by_area:
+        cases.choices.append("The weights as given, which are not multiplied by the cells' areas.")
+        cases.lacks_area_weights = is_blind_to_area(cases.weights.array, by_area.dims[0])
     array = cases.weights.array
     if in_memory(array.variable):  # others are checked as they are read
         checked = array.copy(deep=False, data=checked_weights(array.values, scale=0))

@@ -14,7 +14,15 @@ from xtailcal._private import in_memory
 from xtailcal._types import Array, Block, Dims
 from xtailcal.arguments._blocks import duration, runs_of
 from xtailcal.arguments._persistence import mean_correlated_lag
-from xtailcal.arguments._thresholds import FLAT, IN_SAMPLE, QUANTILE_LEVEL, Thresholds, unit_levels
+from xtailcal.arguments._sampling import sample_observations
+from xtailcal.arguments._thresholds import (
+    FLAT,
+    IN_SAMPLE,
+    QUANTILE_LEVEL,
+    RECORD_LENGTH,
+    Thresholds,
+    unit_levels,
+)
 from xtailcal.arguments._timeline import DAY, Timeline, places_along, timeline_of
 from xtailcal.forecasts import Field
 from xtailcal.inputs import (
@@ -42,6 +50,8 @@ _BY_CASE_CHUNK_BYTES = 2**22
 # The histories of so many bytes are read together. Observations that cannot be read place by place
 # are gone through several times, for a share of the places each.
 _TILE_BYTES, _PASS_BYTES, _MOST_PASSES = 16 * 2**20, 48 * 2**20, 8
+# The share of a record that is missing is found at so many places and times.
+_SAMPLED_PLACES, _SAMPLED_TIMES = 50, 400
 
 
 class _Pools(NamedTuple):
@@ -96,6 +106,7 @@ def climatological_quantiles(
     result.attrs |= Storage().against(field.storage).attrs
     result.attrs |= {key: obs.attrs[key] for key in ["units"] if key in obs.attrs}
     result.attrs |= {IN_SAMPLE: 1} if leave_out is None else {}
+    result.attrs[RECORD_LENGTH] = _record_length(field, dims, options.get("pools"), leave_out)
     coord = xr.Variable("quantile", levels, QUANTILE_LEVEL)
     result = result.assign_coords(quantile=coord).rename("threshold")
     return result if np.ndim(np.asarray(q)) else result.squeeze("quantile")
@@ -137,7 +148,37 @@ def left_out_thresholds(
     if not np.ndim(np.asarray(q)):
         sizes, coord = {}, coord[0]
     table_field = Field(array, Storage.of(array), FLAT)
-    return Thresholds(table_field, sizes, {"quantile": coord}, rows=Field(rows, Storage(), FLAT))
+    return Thresholds(
+        table_field,
+        sizes,
+        {"quantile": coord},
+        rows=Field(rows, Storage(), FLAT),
+        record_length=_record_length(field, dims, pools, "auto"),
+    )
+
+
+def _record_length(
+    obs: Field, dims: list[Hashable], pools: _Pools | None, leave_out: LeaveOut
+) -> float:
+    """On how many distinct readings a typical quantile rests.
+
+    Lazy observations are taken to be complete, unless `leave_out` has them sampled anyway.
+    """
+    sizes = {dim: obs.array.sizes[dim] for dim in dims}
+    length = float(math.prod(sizes.values()))
+    timeline = timeline_of(sizes, dict(obs.array.coords))
+    if timeline is not None and timeline.leads and set(timeline.valid.dims) <= set(dims):
+        length *= len(np.unique(timeline.valid.values)) / timeline.valid.size
+    if pools is not None:
+        apart = np.abs(pools.day - np.median(pools.day)) % pools.year_length
+        length *= np.mean(np.minimum(apart, pools.year_length - apart) <= pools.window)
+        length /= pools.place.max() + 1
+    if in_memory(obs.array.variable) or leave_out == "auto":
+        places = [dim for dim in obs.array.dims if dim not in dims]
+        sample = sample_observations(obs, [(places, _SAMPLED_PLACES), (dims, _SAMPLED_TIMES)])
+        present = np.mean(np.isfinite(sample), axis=1)
+        length *= np.median(present[present > 0]) if present.any() else 1
+    return float(length)
 
 
 def _with_whole_histories(obs: xr.DataArray, dims: list[Hashable], target: int) -> xr.DataArray:
@@ -205,8 +246,8 @@ def _what_to_leave_out(leave_out: Any, names: list[Hashable]) -> tuple[Hashable 
         return None, None if leave_out is None else int(leave_out)
     if not isinstance(leave_out, str):
         raise InputError(
-            'leave_out takes one length of time, such as "time", {"time": 10}, "30D", "time.year" '
-            "or \"auto\", not '{leave_out}'."
+            'leave_out takes one length of time, such as "time", 10, "30D", "time.year" '
+            f"or \"auto\", not '{leave_out}'."
         )
     base, dot, unit = leave_out.rpartition(".")
     if find_name(leave_out, names) is not None:

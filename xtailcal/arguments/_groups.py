@@ -41,6 +41,19 @@ _CELLS_OF_MAP, _STATIONS_OF_MAP = 100, 500
 _MOST_ROWS = 5000
 
 
+def probability_label(low: float, high: float) -> str:
+    """A range of forecast probabilities in words."""
+    if high == 1:
+        return f"{100 * low:g}% or more" if low else "any chance at all"
+    return f"{100 * low:g} to {100 * high:g}%" if low else f"under {100 * high:g}%"
+
+
+# The bins above the lowest one, each by its label.
+PROBABILITY_BINS = {
+    probability_label(*ends): ends for ends in itertools.pairwise([0, *PROBABILITY_EDGES, 1])
+}
+
+
 class Group(NamedTuple):
     """One group of cases."""
 
@@ -101,10 +114,7 @@ def _of_map(places: Places) -> Grouping:
 
 def _by_probability() -> Grouping:
     """The first slots are the bins of probability and then the trend, which the kernel fills."""
-    percents = [f"{100 * edge:g}" for edge in PROBABILITY_EDGES]
-    labels = [f"under {percents[0]}%"]
-    labels += [f"{low} to {high}%" for low, high in itertools.pairwise(percents)]
-    labels += [f"{percents[-1]}% or more"]
+    labels = list(PROBABILITY_BINS)
     n_bins = 1 + len(labels)
     groups = [
         Group(GroupKind.ALL, "all", np.arange(n_bins)),

@@ -16,6 +16,8 @@ from xtailcal.inputs import Storage, conversion, split_quantity, streamed, to_nu
 FLAT = "__threshold__"
 # Marks quantiles that each case's own value has entered.
 IN_SAMPLE = "xtailcal_in_sample"
+# On quantiles of the observations: on how many values of one place each rests.
+RECORD_LENGTH = "xtailcal_record_length"
 # The attributes of a coordinate of quantile levels.
 QUANTILE_LEVEL = {"long_name": "quantile level", "units": "1"}
 
@@ -30,6 +32,7 @@ class Thresholds:
     in_sample: bool = False  # whether they are quantiles that each case's own value has entered
     # If `field` is a table for each place: each time's rows of it, one for each threshold.
     rows: Field | None = None
+    record_length: float = math.inf  # see `RECORD_LENGTH`
 
     @property
     def size(self) -> int:
@@ -111,7 +114,13 @@ def _from_array(
         coords={dim: array[dim].variable for dim in kept if dim in array.coords},
         name=name,
     )
-    return Thresholds(Field(flat, field.storage, FLAT), sizes, coords, IN_SAMPLE in array.attrs)
+    return Thresholds(
+        Field(flat, field.storage, FLAT),
+        sizes,
+        coords,
+        in_sample=IN_SAMPLE in array.attrs,
+        record_length=float(array.attrs.get(RECORD_LENGTH, math.inf)),
+    )
 
 
 def unit_levels(values: object, name: str) -> Array:

@@ -1,13 +1,16 @@
 """The weights of cases: a variable, or the area of a grid's cells."""
 
-from collections.abc import Collection, Hashable
+import math
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, option
+from xtailcal._private import in_memory
 from xtailcal._types import Array
-from xtailcal.inputs import coord_with, dims_with
+from xtailcal.forecasts import Field
+from xtailcal.inputs import IDENTITY, Storage, coord_with, decoded, dims_with, streamed
 
 # In float32 the cosine of 90 degrees is -4e-8, so a weight may be negative by this share.
 _ROUNDING = 1e-6
@@ -35,6 +38,22 @@ def area_weights(cases: xr.Dataset, kept: Collection[Hashable]) -> xr.DataArray 
 def _cosine(latitude: xr.DataArray) -> xr.DataArray:
     cosine = np.cos(np.radians(latitude.values.astype(np.float64))).clip(0)
     return xr.DataArray(cosine, dims=latitude.dims, name="coslat")
+
+
+def weights_product(factors: Sequence[Field]) -> Field:
+    """The product of weights that are aligned with the cases."""
+    if len(factors) == 1:
+        return factors[0]
+    values = [decoded(streamed(factor.array), IDENTITY, None).variable for factor in factors]
+    name = " x ".join(str(factor.array.name) for factor in factors)
+    return Field(xr.DataArray(math.prod(values), name=name), Storage())
+
+
+def is_blind_to_area(weights: xr.DataArray, latitude: Hashable) -> bool:
+    """Whether weights are a mask, or the same at all latitudes. Lazy ones are not read for it."""
+    if latitude not in weights.dims or weights.dtype == bool:
+        return True
+    return in_memory(weights.variable) and bool(np.isin(weights.fillna(0), (0, 1)).all())
 
 
 def checked_weights(weights: Array, scale: float) -> Array:

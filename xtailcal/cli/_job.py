@@ -38,7 +38,7 @@ from xtailcal.results import (
 _IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DOTS_PER_INCH = 150
 # The options that are arguments of the same name.
-_PASSED_ON = ("weights", "resolution", "observation_error", "tolerance", "tail", "level", "seed")
+_PASSED_ON = ("resolution", "observation_error", "tolerance", "tail", "level", "seed")
 _RESULT_FORMATS = ("netCDF", "CSV", "JSON")
 _OUTPUT_OPTIONS = ("output", "plot", "report", "state")
 
@@ -57,14 +57,15 @@ class Job:
         checked_outputs(options, formats)
 
         self._strata = strata_from(options.get("by", ()))
-        carried = [*(self._strata or ()), *filter(None, [options.get("weights")])]
+        carried = [*(self._strata or ()), *options.get("weights", ())]
         self.given = load_input(self.input_options, carried, bool(self._workers or self._scheduler))
         self.dataset = self.given.loaded.dataset
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that the functions share, as far as the options give them."""
-        options = self.options
+        options, weights = self.options, list(self.options.get("weights", ()))
         stated = {
+            "weights": weights[0] if len(weights) == 1 else weights or None,
             "dim": options.get("dim") or None,
             "preserve_dims": options.get("keep") or None,
             "by": self._strata,

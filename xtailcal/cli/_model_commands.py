@@ -59,7 +59,10 @@ from xtailcal.results import (
     "--keep", multiple=True, metavar="DIM", help="Fit both steps for each entry of DIM. Repeatable."
 )
 @click.option(
-    "--weights", metavar="NAME", help="For the tail and the scores: a variable, coslat or auto."
+    "--weights",
+    multiple=True,
+    metavar="NAME",
+    help="For the tail and the scores: a variable, coslat or auto. Repeatable.",
 )
 @click.option("-o", "--output", type=PATH, help="Write the model to this netCDF file.")
 @shows_result

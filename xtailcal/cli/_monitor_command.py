@@ -69,7 +69,12 @@ _LONGEST_WAIT = 3600
 @click.option(
     "--keep", multiple=True, metavar="DIM", help="Monitor each entry of DIM on its own. Repeatable."
 )
-@click.option("--weights", metavar="NAME", help="A variable of weights, coslat or auto.")
+@click.option(
+    "--weights",
+    multiple=True,
+    metavar="NAME",
+    help="A variable of weights, coslat or auto. Repeatable.",
+)
 @click.option(
     "--resolution", metavar="STEP", help="To what the observations are rounded: 1mm, auto or none."
 )

@@ -169,8 +169,10 @@ chooses_cases = together(
     ),
     click.option(
         "--weights",
+        multiple=True,
         metavar="NAME",
-        help="A variable of weights; coslat for a grid's cell areas; auto; or none.",
+        help="A variable of weights; coslat for a grid's cell areas; auto; or none. Repeat it to "
+        "multiply them.",
     ),
     click.option(
         "--block",

@@ -169,7 +169,10 @@ class Batch:
     def evaluate(
         self, number: int, needs_pit: bool, as_issued: bool = False
     ) -> list["EvaluatedBatch"]:
-        """Ask each model about one set of thresholds, on the cases that all of them cover."""
+        """Ask each model about one set of thresholds, on the cases for which all have a forecast.
+
+        Quantiles that do not reach a threshold are still a forecast, and leave the others alone.
+        """
         key, sign = InputKey("thresholds", number), self.reader.sign
         rounding = self.reader.storage(key)
         if (rows := InputKey("threshold rows", number)) in self.chunk.arrays:
@@ -197,11 +200,21 @@ class Batch:
             query = Query(y, thresholds, rounding, exceeds, self.uniforms if needs_pit else None)
             asked.append(EvaluatedBatch(self, model, distribution, query))
         self.evaluated = asked
-        if len(asked) > 1:
-            unknown = np.isnan(sum(evaluated.probability for evaluated in asked))
+        self.lacks_forecast = functools.reduce(np.logical_or, (x.lacks_forecast for x in asked))
+        if len(asked) > 1 and self.lacks_forecast.any():
             for evaluated in asked:
-                evaluated.probability[unknown] = np.nan
+                evaluated.probability[self.lacks_forecast] = np.nan
         return asked
+
+    def unshared_counts(self) -> Array:
+        """(4, threshold): the cases that only some models have and their exceedances; then the
+        same of the cases that all have.
+        """
+        has_any = ~functools.reduce(np.logical_and, (x.lacks_forecast for x in self.evaluated))
+        exceeds, is_observed = self.evaluated[0].query.exceeds, self.place >= 0
+        parts = is_observed & has_any & self.lacks_forecast, is_observed & ~self.lacks_forecast
+        counts = [(np.count_nonzero(part), exceeds[part].sum(axis=0)) for part in parts]
+        return np.array(np.broadcast_arrays(*counts[0], *counts[1]))
 
     def release(self) -> None:
         """Drop the answers, which refer back to the batch and would else wait for collection."""
@@ -236,6 +249,9 @@ class EvaluatedBatch:
         self.answer = answer = distribution.answer(query)
         self.exceeds = query.exceeds if answer.exceeds is None else answer.exceeds  # (n, T)
         self.probability = answer.probability  # (n, T)
+        self.lacks_forecast = np.isnan(self.probability[:, 0])  # (n,)
+        if self.lacks_forecast.any():  # or else the forecast does not reach the threshold
+            self.lacks_forecast &= distribution.missing()
 
     @property
     def weights(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._compile import compiled, kernel_ready
+from xtailcal._cutoffs import holds_undue_share
 from xtailcal._types import Array
 from xtailcal.engine._batches import OBS, Chunk, InputKey
 from xtailcal.engine._boxes import Layout
@@ -73,6 +74,8 @@ class ValueSummary:
 
     # Where something was prepared: for each axis, the positions along it that have any value.
     present: dict[int, set[int]] = field(default_factory=dict)
+    # For the observations, if there are several models: see `Batch.unshared_counts`.
+    unshared: Array = field(default_factory=lambda: np.zeros((4, 1)))
 
     def __add__(self, other: "ValueSummary") -> "ValueSummary":
         origins = sorted({*self.probes, *other.probes})[:_PROBES]
@@ -88,6 +91,7 @@ class ValueSummary:
                 for lead in {*self.counts, *other.counts}
             },
             wet=self.wet | other.wet,
+            unshared=self.unshared + other.unshared,
             present={
                 axis: self.present.get(axis, set()) | other.present.get(axis, set())
                 for axis in {*self.present, *other.present}
@@ -193,6 +197,8 @@ class QualityCheck:
             fewest = 1 if watched.says_accumulated else _TELLING_RISES
             if _accumulates(seen, observed, self.leads, fewest):
                 flags |= QualityFlag.ACCUMULATED
+        if np.any(holds_undue_share(*observed.unshared)):
+            flags |= QualityFlag.UNSHARED_EVENTS
         obs = self.watched[OBS]
         lattice = find_rounding(observed.largest, obs.storage, obs.units).lattice
         quality_flags = QualityFlags(

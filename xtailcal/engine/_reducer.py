@@ -117,6 +117,8 @@ class Reducer:
                     for statistic, sums in zip(statistics, every, strict=True):
                         if sums is not None:
                             statistic.add(sums, cases)
+                if number == 0 and len(reader.models) > 1:
+                    seen[0].unshared = seen[0].unshared + batch.unshared_counts()
                 batch.release()
         return seen
 

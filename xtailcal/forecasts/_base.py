@@ -110,6 +110,14 @@ class Distribution(ABC):
         """Which observations lie beyond the last point that the forecast states, if it has one."""
         return None
 
+    def probability_bounds(self, x: Array) -> tuple[Array, Array]:
+        """The least and the most that S(x) can be, where the forecast does not state it."""
+        return np.zeros(1), np.ones(1)
+
+    def mean(self) -> Array | None:
+        """Each case's expected value, if that is cheap to find."""
+        return None
+
     def member_weight(self) -> Array | None:
         """For a forecast that is judged by ranks, the weight of one more member."""
         return None
@@ -140,6 +148,11 @@ class Distribution(ABC):
     @property
     def as_issued(self) -> "Distribution":
         """This forecast without the allowances that only a verdict needs, for scoring it."""
+        return self
+
+    @property
+    def with_fair_scores(self) -> "Distribution":
+        """The same, but an ensemble is scored as it would be with infinitely many members."""
         return self
 
     def twcrps(self, y: Array, thresholds: Array) -> Array:
@@ -269,6 +282,14 @@ class Forecast(ABC):
     >>> isinstance(xt.Ensemble("tp"), xt.Forecast)
     True
     """
+
+    # The arguments with which it was made, by which a result records its call.
+    _given: tuple[tuple[object, ...], dict[str, object]]
+
+    def __new__(cls, *arguments: object, **options: object) -> Self:
+        forecast = super().__new__(cls)
+        forecast._given = arguments, options
+        return forecast
 
     def _with_verdict_defaults(self, source: Source) -> tuple["Forecast", str]:
         """This forecast with what was left open chosen soundly, and the choice in words."""

@@ -191,6 +191,19 @@ class _Members(Distribution):
 
         return twcrps(self.arrays["members"], self.sign, self.floor, y, thresholds, self.fair)
 
+    @property
+    def with_fair_scores(self) -> Distribution:
+        return replace(self, fair=True)
+
+    def mean(self) -> Array:
+        members = self.arrays["members"]
+        if self.floor > -np.inf:
+            members = np.maximum(members, self.floor)
+        means = np.einsum("amb->ab", members) / members.shape[1]
+        if np.isnan(means).any():
+            means = np.nansum(members, axis=1) / np.sum(~np.isnan(members), axis=1)
+        return means.ravel()
+
     def quantile(self, level: float, n: int) -> Array:
         ordered = np.sort(self.knots()[0], axis=1)
         rank = np.ceil(level * np.sum(~np.isnan(ordered), axis=1) - 1e-9).astype(int)

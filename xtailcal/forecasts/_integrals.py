@@ -135,6 +135,11 @@ _LAWS = {
 }
 
 
+def standard_mean_excess(family: str, z: Array) -> Array:
+    """The mean of max(Y - z, 0), which is the integral of S from `z` on, for a symmetric law."""
+    return _LAWS[family].upper(z, 0.0, 1)
+
+
 # The threshold-weighted CRPS
 # ---------------------------
 

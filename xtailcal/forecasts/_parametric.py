@@ -10,7 +10,7 @@ from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Parameter
 from xtailcal.forecasts._base import BoundForecast, Distribution, Forecast, RoundingCells
 from xtailcal.forecasts._families import Family, OwnFamily, find_family, log1mexp
-from xtailcal.forecasts._integrals import standard_twcrps
+from xtailcal.forecasts._integrals import standard_mean_excess, standard_twcrps
 from xtailcal.forecasts._source import Field, Source, UnitKind
 from xtailcal.inputs import Storage, conversion, units_of
 
@@ -182,6 +182,16 @@ class _Law(Distribution):
             if self.family.discrete
             else None
         )
+
+    def mean(self) -> Array | None:
+        """For a normal or logistic law that is censored below, as forecasts of amounts are."""
+        is_symmetric = isinstance(self.family, OwnFamily) and not self.family.required
+        if not is_symmetric or self.arrays.keys() & _BOUNDS != {"censor_below"}:
+            return None
+        floor, loc = self.arrays["censor_below"], self.arrays.get("loc", 0)
+        scale = self.arrays.get("scale", 1)
+        excess = scale * standard_mean_excess(self.family.name, (floor - loc) / scale)
+        return np.where(np.isfinite(excess), floor + excess, np.maximum(loc, floor))
 
     def twcrps(self, y: Array, thresholds: Array) -> Array:
         """In closed form for the own families, and by quadrature where that is of no use."""

@@ -4,7 +4,7 @@ import copy
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -25,6 +25,9 @@ from xtailcal.forecasts._base import (
 from xtailcal.forecasts._source import Field, Source
 from xtailcal.inputs import Storage
 
+# Points give a mean if this much of the probability lies between the outer ones.
+_LEAST_COVERED = 0.79
+
 
 @dataclass(frozen=True)
 class Points(Distribution):
@@ -39,6 +42,7 @@ class Points(Distribution):
     extrapolate: bool
     # Whether a value on the lowest, and on the highest, point belongs with those outside it.
     closed: tuple[bool, bool]
+    is_scored: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def points(self) -> tuple[Array, Array]:
@@ -73,8 +77,29 @@ class Points(Distribution):
         is_whole = self.extrapolate or np.all(self.missing() | (self.mirrored[1][:, -1] == 0))
         return super().twcrps(y, thresholds) if is_whole else result
 
+    @property
+    def as_issued(self) -> Distribution:
+        """A threshold outside the points then gets its probability from an exponential tail.
+
+        To leave those cases out of a score would let a forecast choose where it is scored.
+        """
+        return replace(self, is_scored=True)
+
     def off_scale(self, y: Array) -> Array:
         return self._locate(y)[1] == self.mirrored[0].shape[1]
+
+    def probability_bounds(self, x: Array) -> tuple[Array, Array]:
+        reached, tails = self._locate(x)[2], self.mirrored[1]
+        padded = np.pad(tails, ((0, 0), (1, 1)), constant_values=(1, 0))
+        rows = np.arange(len(tails))
+        return padded[rows, reached + 1], padded[rows, reached]
+
+    def mean(self) -> Array:
+        """NaN unless the points hold nearly all of the probability. The rest lies on the ends."""
+        values, tails = self.mirrored
+        within = np.sum(np.diff(values, axis=1) * (tails[:, 1:] + tails[:, :-1]) / 2, axis=1)
+        is_covered = tails[:, 0] - tails[:, -1] >= _LEAST_COVERED
+        return np.where(is_covered, self.sign * (values[:, 0] + within), np.nan)
 
     def log_tail(self, x: Array) -> Array:
         x, short, reached = self._locate(x)
@@ -85,7 +110,10 @@ class Points(Distribution):
             # Equal last points, as in a dry forecast, may hide all of the rest in their jump.
             outside = (short == last) | ((reached == last) & (short < last - 1))
             unknown = (outside & (tails[:, -1] > 0)) | ((reached == 0) & (tails[:, 0] < 1))
-            tail = np.where(unknown, np.nan, tail)
+            assumed: Array | float = np.nan
+            if self.is_scored and last > 1 and unknown.any():
+                assumed = np.exp(replace(self, extrapolate=True).log_tail(self.sign * x))
+            tail = np.where(unknown, assumed, tail)
         return np.log(tail) + self._decay(x)
 
     def log_jump(self, y: Array) -> tuple[Array, Array]:
@@ -168,10 +196,16 @@ class Segments(Distribution):
 
     @property
     def as_issued(self) -> Distribution:
-        return self.points
+        return self.points.as_issued
 
     def missing(self) -> Array:
         return self.points.missing()
+
+    def probability_bounds(self, x: Array) -> tuple[Array, Array]:
+        return self.points.probability_bounds(x)
+
+    def mean(self) -> Array:
+        return self.points.mean()
 
     def off_scale(self, y: Array) -> Array:
         return self.points.off_scale(y)
@@ -277,13 +311,13 @@ class ByPoints(Forecast):
         )
 
     def _model(
-        self, field: Field, build: Callable[..., Points], are_quantiles: bool
+        self, values: Field, build: Callable[..., Points], are_quantiles: bool
     ) -> BoundForecast:
         if self.interpolate is None:
             segments = functools.partial(Segments, build=build, are_quantiles=are_quantiles)
-            return BoundForecast({"values": field}, segments, ForecastKind.POINTS, complete=False)
+            return BoundForecast({"values": values}, segments, ForecastKind.POINTS, complete=False)
         return BoundForecast(
-            {"values": field},
+            {"values": values},
             build,
             ForecastKind.POINTS,
             self.extrapolate is not None,

@@ -41,7 +41,13 @@ class _Rounded(Distribution):
 
     @property
     def as_issued(self) -> Distribution:
-        return self if self.is_stated else self.unrounded.as_issued
+        if not self.is_stated:
+            return self.unrounded.as_issued
+        return replace(self, build=lambda *given: self.build(*given).as_issued)
+
+    @property
+    def with_fair_scores(self) -> Distribution:
+        return replace(self, build=lambda *given: self.build(*given).with_fair_scores)
 
     def twcrps(self, y: Array, thresholds: Array) -> Array:
         if (rounded := self.unrounded.with_members_rounded(self.cells)) is not None:
@@ -65,6 +71,12 @@ class _Rounded(Distribution):
 
     def off_scale(self, y: Array) -> Array | None:
         return self.unrounded.off_scale(y)
+
+    def probability_bounds(self, x: Array) -> tuple[Array, Array]:
+        return self.unrounded.probability_bounds(self.cells.edge(x, self.sign))
+
+    def mean(self) -> Array | None:
+        return self.unrounded.mean()
 
     def observe(self, y: Array) -> Array:
         return self.cells.nearest(self.unrounded.observe(y))

@@ -19,6 +19,7 @@ class QualityFlag(enum.IntFlag):
     ZERO_LEAD = 8
     ACCUMULATED = 16
     LOST_FORECASTS = 32
+    UNSHARED_EVENTS = 64
 
 
 class QualityFlags(NamedTuple):
@@ -89,5 +90,12 @@ class QualityFlags(NamedTuple):
                 "A whole station, lead or start has observations but no forecast, and is left out",
                 "an interpolated or summed value is missing if any that it rests on is, so by a "
                 "coast try " + option("interpolate", "nearest"),
+            )
+        if QualityFlag.UNSHARED_EVENTS in flags:
+            log.assume(
+                "shared_cases",
+                "One model has no forecast for cases that hold far more than their share of the "
+                "events, and those are left out for every model",
+                "judge each model alone to see its own ratios",
             )
         return log

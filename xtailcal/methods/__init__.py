@@ -12,7 +12,8 @@ from xtailcal.methods._case_values import (
     forecast_quantile,
     quantile_threshold,
 )
-from xtailcal.methods._compare import compare
+from xtailcal.methods._compare import compare, comparison
+from xtailcal.methods._defaults import with_defaults
 from xtailcal.methods._evaluate import evaluate
 from xtailcal.methods._inference import (
     binomial_test,
@@ -20,7 +21,7 @@ from xtailcal.methods._inference import (
     confidence_interval,
     ks_test,
 )
-from xtailcal.methods._provenance import described_result
+from xtailcal.methods._provenance import described_result, records_call
 from xtailcal.methods._reliability_diagram import reliability
 from xtailcal.methods._reporting import findings, misses, report, summary
 from xtailcal.methods._single_ratios import (
@@ -38,6 +39,7 @@ __all__ = [
     "calibration_test",
     "combined_ratio",
     "compare",
+    "comparison",
     "confidence_interval",
     "described_result",
     "evaluate",
@@ -51,10 +53,12 @@ __all__ = [
     "occurrence_ratio",
     "own_names",
     "quantile_threshold",
+    "records_call",
     "reliability",
     "report",
     "settings_for",
     "severity_ratio",
     "summary",
     "sup_distance",
+    "with_defaults",
 ]

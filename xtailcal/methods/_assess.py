@@ -15,6 +15,7 @@ from xtailcal._types import (
     Tail,
     Threshold,
     Variable,
+    Weights,
 )
 from xtailcal.arguments import Arguments
 from xtailcal.forecasts import Forecasts
@@ -42,7 +43,7 @@ def assess(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = "auto",
+    weights: Weights = "auto",
     tail: Tail = "upper",
     resolution: Resolution = "auto",
     observation_error: ObservationError = None,
@@ -105,9 +106,10 @@ def assess(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional

@@ -1,6 +1,7 @@
 """The functions that give a value for each case or place."""
 
 import json
+import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xtailcal._cutoffs import is_beyond_record
 from xtailcal._errors import InputError
+from xtailcal._flags import NoteCode
 from xtailcal._types import Dims, Resolution, Tail, Threshold, Variable
 from xtailcal.arguments import (
     QUANTILE_LEVEL,
+    RECORD_LENGTH,
     Arguments,
     LeaveOut,
     Thresholds,
@@ -22,6 +26,8 @@ from xtailcal.arguments import (
 )
 from xtailcal.forecasts import Forecasts, Source
 from xtailcal.methods._calculation import calculate_per_case
+from xtailcal.presentation import note_text
+from xtailcal.results import Note
 from xtailcal.statistics import EXCESS_PIT, JOINT_SHARE, PROBABILITY, QUANTILE
 
 _SHARE_ORIGIN = "xtailcal_probability_of"
@@ -277,6 +283,11 @@ def quantile_threshold(
     InputError
         If an argument or the data cannot be evaluated. The message names the cause and the fix.
 
+    Warns
+    -----
+    UserWarning
+        If the record is too short for a level, whose quantile is then really its extreme.
+
     Examples
     --------
     >>> ds = xt.pair(*xt.simulate.precipitation_archive(n_stations=3, n_starts=50))
@@ -285,4 +296,10 @@ def quantile_threshold(
     """
     source = Source(ds)
     observed = source.field(find_obs(source.dataset, obs), "obs", "value")
-    return climatological_quantiles(observed, q, dim, leave_out, window)
+    quantiles = climatological_quantiles(observed, q, dim, leave_out, window)
+    length = quantiles.attrs[RECORD_LENGTH]
+    for level in np.ravel(quantiles["quantile"]):
+        if 0 < level < 1 and is_beyond_record(level, length):
+            note = Note(NoteCode.QUANTILE_BEYOND_RECORD, (length,), (f"{100 * level:g}%",))
+            warnings.warn(note_text(note), stacklevel=2)
+    return quantiles

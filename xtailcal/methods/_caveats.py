@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from xtailcal.results import Caveats, Note, as_json
 
 def caveat_attrs(
     cases: Cases, thresholds: Thresholds, limits: Sequence[Note] = ()
-) -> dict[str, str]:
+) -> dict[str, Any]:
     """The call's caveats as attributes: as records, and as sentences for whoever reads the file."""
     if cases.mixed_resolution:
         limits = [Note(NoteCode.MIXED_RESOLUTION, details=(cases.mixed_resolution,)), *limits]
@@ -35,7 +36,9 @@ def caveat_attrs(
         "by_kind": {kind: note_text(Note(code)) for kind, code in by_kind.items()},
         "general": [note_text(note) for note in caveats.cautions],
     }
-    attrs = caveats.attrs | {"cautions": as_json(cautions)}
+    attrs: dict[str, Any] = caveats.attrs | {"cautions": as_json(cautions)}
+    if cases.lacks_area_weights:
+        attrs["weights_lack_area"] = 1
     if limits:
         attrs["limits"] = "\n".join(note_text(note) for note in limits)
     return attrs

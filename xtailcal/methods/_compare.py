@@ -8,6 +8,7 @@ from xtailcal._cutoffs import DEFAULT_TOLERANCE
 from xtailcal._errors import InputError, listing
 from xtailcal._flags import ForecastKind, NoteCode
 from xtailcal._types import (
+    Array,
     Block,
     By,
     Dims,
@@ -17,8 +18,9 @@ from xtailcal._types import (
     Tail,
     Threshold,
     Variable,
+    Weights,
 )
-from xtailcal.arguments import Arguments, Cases
+from xtailcal.arguments import Arguments, Cases, Thresholds
 from xtailcal.engine import Statistic
 from xtailcal.forecasts import Ensemble, Forecasts
 from xtailcal.methods._calculation import Request, own_names, settings_for
@@ -27,7 +29,9 @@ from xtailcal.methods._evaluate import evaluation
 from xtailcal.methods._provenance import records_call
 from xtailcal.methods._verdict_result import VerdictPlan
 from xtailcal.results import SCORES, Note, ResultKind, checked_tolerance
-from xtailcal.statistics import Brier, Twcrps
+from xtailcal.statistics import Brier, CensoredLogScore, FairTwcrps, Twcrps
+
+_SCORES = (*SCORES, FairTwcrps.name, CensoredLogScore.name)
 
 
 @records_call
@@ -45,7 +49,7 @@ def compare(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = "auto",
+    weights: Weights = "auto",
     tail: Tail = "upper",
     resolution: Resolution = "auto",
     observation_error: ObservationError = None,
@@ -100,9 +104,10 @@ def compare(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -127,6 +132,7 @@ def compare(
         - for each, ``_difference`` (model less reference) with its ``_difference_lower`` and
           ``_difference_upper`` limits, ``_pvalue``, and ``_skill`` (the share saved) with its
           own limits;
+        - the same for ``fair_twcrps``, if the plain scores favour some ensemble for its size;
         - ``tail_miscalibration``: the area between the combined ratio and the diagonal.
 
     Raises
@@ -163,6 +169,21 @@ def compare(
             seed=seed,
         )
     )
+    thresholds = thresholds_or_default(cases, threshold, quantile)
+    return comparison(cases, thresholds, reference, u=u, level=level, tolerance=tolerance)
+
+
+def comparison(
+    cases: Cases,
+    thresholds: Thresholds,
+    reference: str | None,
+    *,
+    u: Grid | None = None,
+    level: float = 0.95,
+    tolerance: float = DEFAULT_TOLERANCE,
+    score_edges: Array | None = None,
+) -> xr.Dataset:
+    """What `compare` gives. With `score_edges`, it also has the `CensoredLogScore`."""
     if not cases.has_named_models:
         raise InputError(
             'compare needs the forecasts by name, as in forecast={"old": "a", "new": "b"}.'
@@ -174,14 +195,17 @@ def compare(
         )
     position = 0 if reference is None else names.index(reference)
 
-    thresholds = thresholds_or_default(cases, threshold, quantile)
+    edges = [] if score_edges is None else [xr.Variable("score_edges", score_edges)]
+    u = u_or_default(cases, u)
     settings = settings_for(
-        cases, u=u_or_default(cases, u), level=level, cautious=True, reference=position
+        cases, u=u, other_axes=edges, level=level, cautious=True, reference=position
     )
-    plan = VerdictPlan(cases, thresholds, settings)
+    plan, limits = VerdictPlan(cases, thresholds, settings), _on_ensemble_sizes(cases)
     (calibration,) = plan.requests()
-    requests = _with_scores(calibration, cases)
-    result = evaluation(cases, requests, plan.settings, _on_ensemble_sizes(cases))
+    if edges:
+        calibration = _with_statistics(calibration, [CensoredLogScore])
+    scores: list[type[Statistic]] = [Twcrps, Brier, FairTwcrps] if limits else [Twcrps, Brier]
+    result = evaluation(cases, _with_scores(calibration, scores, cases), plan.settings, limits)
     result = _without_tests_of_single_runs(result, cases)
     return plan.labelled(result, tolerance).assign_attrs(
         ResultKind.COMPARE.attrs,
@@ -190,18 +214,23 @@ def compare(
     )
 
 
-def _with_scores(calibration: Request, cases: Cases) -> list[Request]:
+def _with_statistics(request: Request, statistics: list[type[Statistic]]) -> Request:
+    names = own_names(name for statistic in statistics for name in statistic.variables)
+    return request._replace(
+        statistics=[*request.statistics, *statistics], names={**request.names, **names}
+    )
+
+
+def _with_scores(
+    calibration: Request, scores: list[type[Statistic]], cases: Cases
+) -> list[Request]:
     names = {**calibration.names, "tail_miscalibration": "tail_miscalibration"}
-    scores = own_names([*Twcrps.variables, *Brier.variables])
-    has_points = any(model.kind == ForecastKind.POINTS for model in cases.models)
-    if cases.rounding or has_points:
+    calibration = calibration._replace(names=names)
+    if cases.rounding or any(model.kind == ForecastKind.POINTS for model in cases.models):
         # The verdict makes allowances that a score must not, so each forecast is asked twice.
-        return [
-            calibration._replace(names=names),
-            Request(calibration.thresholds, [Twcrps, Brier], scores, as_issued=True),
-        ]
-    statistics: list[type[Statistic]] = [*calibration.statistics, Twcrps, Brier]
-    return [calibration._replace(statistics=statistics, names=names | scores)]
+        as_issued = Request(calibration.thresholds, [], {}, as_issued=True)
+        return [calibration, _with_statistics(as_issued, scores)]
+    return [_with_statistics(calibration, scores)]
 
 
 def _without_tests_of_single_runs(result: xr.Dataset, cases: Cases) -> xr.Dataset:
@@ -209,7 +238,7 @@ def _without_tests_of_single_runs(result: xr.Dataset, cases: Cases) -> xr.Datase
     is_judged = xr.Variable("model", [x.kind != ForecastKind.SINGLE_RUN for x in cases.models])
     if is_judged.values.all():
         return result
-    tests = [x for x in map(str, result) if x.endswith("pvalue") and not x.startswith(SCORES)]
+    tests = [x for x in map(str, result) if x.endswith("pvalue") and not x.startswith(_SCORES)]
     blanked = {name: result[name].variable for name in [*tests, "tail_miscalibration"]}
     return result.assign(
         {name: x.copy(data=x.where(is_judged).data) for name, x in blanked.items()}

@@ -8,7 +8,18 @@ import xarray as xr
 
 from xtailcal._errors import InputError, require_few
 from xtailcal._flags import ForecastKind
-from xtailcal._types import Array, Block, By, Dims, Grid, Resolution, Tail, Threshold, Variable
+from xtailcal._types import (
+    Array,
+    Block,
+    By,
+    Dims,
+    Grid,
+    Resolution,
+    Tail,
+    Threshold,
+    Variable,
+    Weights,
+)
 from xtailcal.arguments import Arguments, Cases, Thresholds, resolve_cases
 from xtailcal.engine import Settings, Statistic
 from xtailcal.forecasts import Forecasts
@@ -16,7 +27,7 @@ from xtailcal.methods._calculation import Request, calibration_request, own_name
 from xtailcal.methods._caveats import caveat_attrs
 from xtailcal.methods._provenance import described_result, records_call
 from xtailcal.results import Note, ResultKind, as_json
-from xtailcal.statistics import SUMMARY_STATISTICS, Dependence, Marginal, OffScale
+from xtailcal.statistics import SUMMARY_STATISTICS, Dependence, Marginal, OutsidePoints
 
 _SUFFIXES = ("", "_lower", "_upper")
 _ESTIMATES = ("combined_ratio", "severity_ratio", "occurrence_ratio", "mean_excess_pit")
@@ -40,6 +51,9 @@ _VARIABLES = [
     "expected_exceedances",
     "unforeseen_share",
     "n_unjudged",
+    "n_unjudged_cases",
+    "n_informative",
+    "drawn_share",
     "forecast_kind",
 ]
 _DEFAULT_SWEEP_POINTS = 101
@@ -60,7 +74,7 @@ def evaluate(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -115,9 +129,10 @@ def evaluate(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -190,7 +205,7 @@ def evaluation_requests(
     """The requests for the variables of `evaluate`, and for all variables of `others`."""
     statistics = [*others, *SUMMARY_STATISTICS]
     if any(model.kind == ForecastKind.POINTS for model in cases.models):
-        statistics.append(OffScale)
+        statistics.append(OutsidePoints)
     if cases.blocks:
         statistics.append(Dependence)
     if "x" in settings.axes:

@@ -5,7 +5,18 @@ from typing import Literal
 import xarray as xr
 
 from xtailcal._errors import InputError, require_choice
-from xtailcal._types import Block, By, Dims, Grid, Ratio, Resolution, Tail, Threshold, Variable
+from xtailcal._types import (
+    Block,
+    By,
+    Dims,
+    Grid,
+    Ratio,
+    Resolution,
+    Tail,
+    Threshold,
+    Variable,
+    Weights,
+)
 from xtailcal.arguments import Arguments, Cases, resolve_cases
 from xtailcal.engine import Settings
 from xtailcal.forecasts import Forecasts
@@ -34,7 +45,7 @@ def confidence_interval(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -81,9 +92,10 @@ def confidence_interval(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -152,7 +164,7 @@ def binomial_test(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -242,7 +254,7 @@ def ks_test(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -335,7 +347,7 @@ def calibration_test(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -376,9 +388,10 @@ def calibration_test(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional

@@ -8,9 +8,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
+from xarray.groupers import BinGrouper, UniqueGrouper
 
+import xtailcal
+from xtailcal._private import unread_data
 from xtailcal.arguments import Cases
 from xtailcal.engine import Settings
+from xtailcal.forecasts import Default, Forecast
 from xtailcal.inputs import CASE_COUNTS, coord_with, date_keys, holds_dates
 from xtailcal.methods._calculation import Request, calculate
 from xtailcal.results import as_json, file_attrs, savable_attrs
@@ -47,6 +51,7 @@ def described_result(
         "level": settings.level,
     }
     block_lengths = {str(blocking.name): blocking.length for blocking in cases.blocks.values()}
+    record_length = requests[0].thresholds.record_length
     where_they_apply = {
         "data_units": str(cases.source.units or ""),
         "weights": cases.weights and str(cases.weights.array.name),
@@ -55,6 +60,7 @@ def described_result(
         **_time_coverage(cases),
         "resolution": cases.rounding and cases.rounding.text,
         "observation_error": cases.observation_error,
+        "record_length": math.isfinite(record_length) and record_length,
         "choices": "\n".join(cases.choices),
         "input_title": given.get("title"),
         **{
@@ -92,20 +98,42 @@ def records_call(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def recording(ds: xr.Dataset, *arguments: Any, **options: Any) -> xr.Dataset:
-        parts = [_as_code(argument) for argument in arguments]
-        parts += [f"{name}={_as_code(value)}" for name, value in options.items()]
-        call = f"ds.tailcal.{function.__name__}({', '.join(parts)})"
+        call = f"ds.tailcal.{function.__name__}({_arguments_as_code(arguments, options, ds)})"
         return function(ds, *arguments, **options).assign_attrs(call=call)
 
     return cast(_Function, recording)
 
 
-def _as_code(value: Any) -> str:
-    """An argument as it would be typed, with a placeholder for labelled arrays."""
+def _arguments_as_code(arguments: Sequence[Any], options: Mapping[str, Any], ds: xr.Dataset) -> str:
+    """The arguments as they would be typed. One that only stands for a default is left out."""
+    parts = [_as_code(argument, ds) for argument in arguments]
+    stated = {name: x for name, x in options.items() if not isinstance(x, Default)}
+    return ", ".join([*parts, *(f"{name}={_as_code(x, ds)}" for name, x in stated.items())])
+
+
+def _as_code(value: Any, ds: xr.Dataset) -> str:
+    """An argument as it would be typed, with a placeholder for an array that `ds` does not hold."""
+    if isinstance(value, xr.DataArray) and _is_variable(value, ds):
+        return f"ds[{value.name!r}]"
     if isinstance(value, xr.DataArray | xr.Dataset):
         return f"<{getattr(value, 'name', None) or type(value).__name__}>"
+    if isinstance(value, Forecast) and type(value).__name__ in dir(xtailcal):
+        return f"xt.{type(value).__name__}({_arguments_as_code(*value._given, ds)})"
+    if isinstance(value, BinGrouper):
+        stated = {"bins": value.bins, "right": value.right, "include_lowest": value.include_lowest}
+        return f"xr.groupers.BinGrouper({_arguments_as_code([], stated, ds)})"
+    if isinstance(value, UniqueGrouper):
+        return f"xr.groupers.UniqueGrouper(labels={_as_code(value.labels, ds)})"
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_as_code(x)}" for key, x in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {_as_code(x, ds)}" for key, x in value.items()) + "}"
     if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
-        return f"[{', '.join(map(_as_code, value))}]"
+        return f"[{', '.join(_as_code(entry, ds) for entry in value)}]"
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"float('{value}')"
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def _is_variable(array: xr.DataArray, ds: object) -> bool:
+    if not isinstance(ds, xr.Dataset) or array.name not in ds.variables:
+        return False
+    return unread_data(ds.variables[array.name]) is unread_data(array.variable)

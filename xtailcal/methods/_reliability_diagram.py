@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import xarray as xr
 
-from xtailcal._types import Block, By, Dims, Resolution, Tail, Threshold, Variable
+from xtailcal._types import Block, By, Dims, Resolution, Tail, Threshold, Variable, Weights
 from xtailcal.arguments import Arguments, resolve_cases
 from xtailcal.forecasts import Forecasts
 from xtailcal.methods._calculation import Request, own_names, settings_for
@@ -27,7 +27,7 @@ def reliability(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -69,9 +69,10 @@ def reliability(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional

@@ -5,7 +5,7 @@ from typing import Literal
 import xarray as xr
 
 from xtailcal._errors import require_choice
-from xtailcal._types import By, Dims, Grid, Ratio, Resolution, Tail, Threshold, Variable
+from xtailcal._types import By, Dims, Grid, Ratio, Resolution, Tail, Threshold, Variable, Weights
 from xtailcal.arguments import Arguments, resolve_cases
 from xtailcal.forecasts import Forecasts
 from xtailcal.methods._calculation import calculate, calibration_request, own_names, settings_for
@@ -27,7 +27,7 @@ def combined_ratio(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -62,9 +62,10 @@ def combined_ratio(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -123,7 +124,7 @@ def severity_ratio(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -157,9 +158,10 @@ def severity_ratio(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -218,7 +220,7 @@ def occurrence_ratio(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -249,9 +251,10 @@ def occurrence_ratio(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -310,7 +313,7 @@ def marginal_difference(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -346,9 +349,10 @@ def marginal_difference(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional
@@ -410,7 +414,7 @@ def sup_distance(
     dim: Dims = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -443,9 +447,10 @@ def sup_distance(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional

@@ -2,10 +2,11 @@
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtailcal._flags import GroupKind
@@ -15,12 +16,13 @@ from xtailcal.arguments import (
     Cases,
     Grouping,
     Thresholds,
+    Timeline,
     coords_only,
     grouping_of,
     seasonal_patterns,
 )
 from xtailcal.engine import ArchiveStatistic, ResultVariable, Settings, Statistic
-from xtailcal.inputs import coord_with, label_text
+from xtailcal.inputs import coord_with, label_text, role
 from xtailcal.methods._calculation import Request
 from xtailcal.methods._evaluate import evaluation_requests
 from xtailcal.results import MISS_PREFIX, as_json, savable_coord
@@ -28,8 +30,10 @@ from xtailcal.statistics import (
     ROW_LABEL,
     SLOTS_LABEL,
     VALID_TIME_LABEL,
+    Bias,
     BlockCounts,
     Body,
+    DeficitTest,
     Groups,
     MapRegions,
     MeanThreshold,
@@ -40,6 +44,8 @@ from xtailcal.statistics import (
 
 # Nearer to the equator than this, seasons are not called winter or summer.
 _TROPIC = 23.5
+# Smaller labels of a reforecast's years only number them.
+_EARLIEST_YEAR = 1800
 
 
 class VerdictPlan:
@@ -62,12 +68,12 @@ class VerdictPlan:
 
     def requests(self, sweep: Threshold | bool | None = None) -> list[Request]:
         """Those of `evaluate`, of which the first also asks for all that verdicts need."""
-        statistics: list[type[Statistic]] = [Body, Unforeseen]
+        statistics: list[type[Statistic]] = [Body, Bias, Unforeseen]
         over_archive: list[ArchiveStatistic] = [self._misses()]
         if self.thresholds.field.case_dims:
             statistics.append(MeanThreshold)
         if self.cases.blocks:
-            statistics.append(BlockCounts)
+            statistics += [BlockCounts, DeficitTest]
         if self.grouping is not None and self.grouping.map_dims:
             over_archive.append(self._map_regions(self.grouping.map_dims))
         elif self.grouping is not None:
@@ -118,6 +124,7 @@ class VerdictPlan:
     def labelled(self, result: xr.Dataset, tolerance: float) -> xr.Dataset:
         """The `result` with the coordinates of its findings and misses."""
         coords = _miss_coords(self.cases, result["miss_case"].variable)
+        coords = _miss_strata(self.cases, result["miss_stratum_number"].variable) | coords
         attrs: dict[str, object] = {"tolerance": tolerance}
         if self.grouping is not None:
             coords |= _finding_coords(self.grouping)
@@ -125,7 +132,7 @@ class VerdictPlan:
                 attrs["map_dims"] = as_json(self.grouping.map_dims)
         if hemisphere := _hemisphere(self.cases):
             attrs["hemisphere"] = hemisphere
-        return result.assign_coords(coords).assign_attrs(attrs)
+        return result.drop_vars("miss_stratum_number").assign_coords(coords).assign_attrs(attrs)
 
 
 def _with_lasting_errors(settings: Settings, cases: Cases) -> Settings:
@@ -168,8 +175,12 @@ def _hemisphere(cases: Cases) -> str:
 
 def _strides(cases: Cases) -> dict[Hashable, int]:
     """How much one step along each dimension adds to a case's number."""
-    dims = cases.numbered_dims
-    return {dim: math.prod(cases.sizes[x] for x in dims[i + 1 :]) for i, dim in enumerate(dims)}
+    return _strides_of({dim: cases.sizes[dim] for dim in cases.numbered_dims})
+
+
+def _strides_of(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
+    lengths = list(sizes.values())
+    return {dim: math.prod(lengths[i + 1 :]) for i, dim in enumerate(sizes)}
 
 
 def _miss_coords(cases: Cases, numbers: xr.Variable) -> dict[Hashable, xr.Variable]:
@@ -183,18 +194,57 @@ def _miss_coords(cases: Cases, numbers: xr.Variable) -> dict[Hashable, xr.Variab
     for dim, size in cases.sizes.items():
         variables.setdefault(dim, xr.Variable([dim], np.arange(size)))
     timeline = cases.timeline
-    if timeline is not None and timeline.valid_dates is not None and timeline.leads:
-        variables.setdefault("valid_time", timeline.valid_dates.variable)
+    if timeline is not None and timeline.valid_dates is not None:
+        dates: xr.Variable | None = timeline.valid_dates.variable
+        data = coords_only(cases.sizes, cases.coords)
+        if (years := coord_with(data, "year")) is not None and years.dims != (timeline.dim,):
+            dates = _reforecast_dates(timeline, years)
+            variables = {name: x for name, x in variables.items() if role(data, name) != "valid"}
+        if dates is not None and (timeline.leads or timeline.years):
+            variables.setdefault("valid_time", dates)
+    return _at_numbers(variables, {dim: cases.sizes[dim] for dim in cases.numbered_dims}, numbers)
 
-    strides = _strides(cases)
+
+def _reforecast_dates(timeline: Timeline, years: xr.DataArray) -> xr.Variable | None:
+    """The valid times in each year of a reforecast, whose starts bear the date of the model's run.
+
+    None if the years are only numbered, as the numbers do not say which years they stand for.
+    """
+    assert timeline.valid_dates is not None
+    dates = timeline.valid_dates.variable
+    if years.ndim and set(years.dims) <= set(dates.dims):
+        return dates
+    are_calendar_years = years.dtype.kind in "iu" and years.values.min() > _EARLIEST_YEAR
+    if not are_calendar_years or dates.dtype.kind != "M":
+        return None
+    after_start = (timeline.lead_times * 1e6).astype("m8[us]")
+    starts = (dates - after_start).transpose(*dates.dims)
+    days = pd.DatetimeIndex(starts.values.ravel())
+    month = xr.Variable(starts.dims, (days.month.values - 1).reshape(starts.shape))
+    in_month = starts - starts.copy(data=starts.values.astype("M8[M]"))
+    months = 12 * (years.variable.to_base_variable() - 1970) + month
+    return xr.Variable(months.dims, months.values.astype("M8[M]")) + in_month + after_start
+
+
+def _miss_strata(cases: Cases, numbers: xr.Variable) -> dict[Hashable, xr.Variable]:
+    """The labels of the strata with these `numbers`."""
+    labels = {stratum.labels.dims[0]: stratum.labels for stratum in cases.strata}
+    return _at_numbers(labels, {dim: x.size for dim, x in labels.items()}, numbers)
+
+
+def _at_numbers(
+    variables: Mapping[Hashable, xr.Variable], sizes: Mapping[Hashable, int], numbers: xr.Variable
+) -> dict[Hashable, xr.Variable]:
+    """The `variables` as coordinates of the misses, whose `numbers` count through `sizes`."""
+    strides = _strides_of(sizes)
     coords: dict[Hashable, xr.Variable] = {}
     for name, variable in variables.items():
-        if f"miss_{name}" in Misses.variables or not set(variable.dims) <= set(cases.sizes):
+        if f"miss_{name}" in Misses.variables or not set(variable.dims) <= set(sizes):
             continue
         values = variable.values
         if values.dtype.kind not in "fiubmMU":  # as text, other calendars can be saved lazily too
             values = np.vectorize(label_text, [str])(values)
-        axes = [(strides[dim], cases.sizes[dim]) for dim in variable.dims]
+        axes = [(strides[dim], sizes[dim]) for dim in variable.dims]
         at_cases = functools.partial(_at_cases, values, axes)
         data = (
             numbers.data.map_blocks(at_cases, meta=np.empty((0,) * numbers.ndim, values.dtype))

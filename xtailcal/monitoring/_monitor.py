@@ -16,7 +16,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError, PairingWarning, option
 from xtailcal._flags import NoteCode
-from xtailcal._types import Array, By, Dims, Resolution, Tail, Threshold, Variable
+from xtailcal._types import Array, By, Dims, Resolution, Tail, Threshold, Variable, Weights
 from xtailcal.arguments import (
     Arguments,
     Cases,
@@ -75,7 +75,7 @@ def monitor(
     forecast: Forecasts = None,
     preserve_dims: Dims = None,
     by: By = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = "auto",
     seed: int = 0,
@@ -123,9 +123,10 @@ def monitor(
         The dimensions to keep, in place of `dim`.
     by : str, DataArray, list of these or dict of Groupers, optional
         Strata to judge separately, as `Dataset.groupby` takes them, such as ``"time.season"``.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional

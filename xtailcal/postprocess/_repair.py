@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal._types import Array, Dims, Resolution, Tail, Threshold, Variable
+from xtailcal._types import Array, Dims, Resolution, Tail, Threshold, Variable, Weights
 from xtailcal.arguments import Arguments, Cases, Thresholds, resolve_cases
 from xtailcal.forecasts import Forecast, Forecasts, Repaired, RoundingCells, Splice, require_tail
 from xtailcal.inputs import decoded, units_attrs
@@ -21,7 +21,7 @@ def fit_tail(
     forecast: Forecasts = None,
     dim: Dims = None,
     preserve_dims: Dims = None,
-    weights: Variable | None = None,
+    weights: Weights = None,
     tail: Tail = "upper",
     resolution: Resolution = None,
     seed: int = 0,
@@ -47,9 +47,10 @@ def fit_tail(
         The dimensions to pool. By default all are pooled.
     preserve_dims : str or list of str, optional
         The dimensions to keep, in place of `dim`.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
-        that only where the latitudes of a grid are pooled.
+        that only where the latitudes of a grid are pooled. A list is multiplied, as in
+        ``["auto", "land"]``.
     tail : {"upper", "lower"}
         ``"lower"`` judges values below the threshold, as for frost or drought.
     resolution : number, str or DataArray, optional

@@ -13,7 +13,7 @@ from xtailcal._cutoffs import (
     SHORTEST_SEASONAL_ARCHIVE_DAYS,
 )
 from xtailcal._errors import InputError, Message, option, require_choice
-from xtailcal._types import Dims, Quantity, Tail, Threshold, Variable
+from xtailcal._types import Array, Dims, Quantity, Tail, Threshold, Variable, Weights
 from xtailcal.arguments import Arguments, Cases, Timeline, resolve_cases
 from xtailcal.forecasts import Default, Ensemble, Forecast, Forecasts
 from xtailcal.inputs import (
@@ -25,7 +25,7 @@ from xtailcal.inputs import (
     units_attrs,
     units_of,
 )
-from xtailcal.methods import compare, quantile_threshold
+from xtailcal.methods import compare, comparison, quantile_threshold, records_call, with_defaults
 from xtailcal.postprocess._emos import apply_emos, fit_emos
 from xtailcal.postprocess._model import joined_stages, model_forecast, with_preparation
 from xtailcal.postprocess._raw import as_members, definition_of, own_family
@@ -40,6 +40,8 @@ _FEWEST_STARTS = 4 * _N_FOLDS
 _CASES_AT_A_PLACE, _MOST_PLACES = 300, 2000
 # Observations are censored at zero if more than this share is zero, and less than it is negative.
 _PILE_AT_ZERO = 0.02
+# The last bin of the logarithmic score holds at least about so many exceedances.
+_EVENTS_IN_LAST_BIN = 10
 _LOGISTIC: Any = Default("logistic")
 _BY_AREA: Any = Default("auto")
 
@@ -82,7 +84,7 @@ class Training:
     censor_below: Quantity | None
     emos_pools: list[Hashable]
     tail_keeps: list[Hashable]
-    weights: Variable | None = None
+    weights: Weights = None
     seasonal: bool = False
 
     def fit_emos(self, obs: xr.DataArray) -> xr.Dataset:
@@ -146,6 +148,7 @@ class Training:
         ]
 
 
+@records_call
 def fit_model(
     ds: xr.Dataset,
     threshold: Threshold | None = None,
@@ -157,7 +160,7 @@ def fit_model(
     obs: Variable | None = None,
     forecast: Forecasts = None,
     preserve_dims: Dims = None,
-    weights: Variable | None = _BY_AREA,
+    weights: Weights = _BY_AREA,
     tail: Tail = "upper",
 ) -> xr.Dataset:
     """Fit a model that post-processes a forecast, and cross-validate it.
@@ -192,7 +195,7 @@ def fit_model(
     preserve_dims : str or list of str, optional
         Fit both stages separately for each entry of these dimensions. By default the repair is
         pooled, and EMOS is fitted for each lead and each place if all of them have 300 cases.
-    weights : str or DataArray, optional
+    weights : str, DataArray or list of these, optional
         Non-negative case weights. ``"coslat"`` is the cosine of latitude, and ``"auto"`` uses
         that only where the latitudes of a grid are pooled. By default it weights the scores alone.
     tail : {"upper", "lower"}
@@ -204,7 +207,8 @@ def fit_model(
         The model, ready for `apply_model` and ``to_netcdf``. Its coefficients have the prefixes
         ``emos_`` and ``tail_``. It also holds its cross-validation, under the prefix
         ``validation_``, which `summary`, `report` and ``.tailcal.plot`` show as a comparison. The
-        attribute ``repair_helps`` is 1 if the repair gains significantly, and else 0.
+        attribute ``repair_helps`` is 1 if the repair is advised: if it gains by a censored
+        logarithmic score or removes a fault of EMOS, and no score is clearly worse.
 
     Raises
     ------
@@ -280,14 +284,23 @@ def fit_model(
             Storage().against(cases.obs.storage).attrs
         )
         threshold = threshold.assign_coords(quantile=quantile)
-    validation = compare(
-        ds,
-        threshold,
-        obs=cases.obs.array if obs is None else obs,
-        forecast=rivals,
-        reference="EMOS",
-        weights=weights,
-        tail=tail,
+    held_out_cases = with_defaults(
+        Arguments(
+            ds,
+            obs=cases.obs.array if obs is None else obs,
+            forecast=rivals,
+            weights=weights,
+            block="auto",
+            tail=tail,
+            resolution="auto",
+        )
+    )
+    excesses = cases.sign * (observed.variable - held_out["tail_threshold"].variable).values
+    validation = comparison(
+        held_out_cases,
+        held_out_cases.thresholds(threshold),
+        "EMOS",
+        score_edges=_score_edges(excesses[excesses > 0]),
     ).compute()
 
     model = with_training_record(with_preparation(model, members, observed), members)
@@ -295,6 +308,20 @@ def fit_model(
     if not isinstance(raw, Ensemble):
         model.attrs[DEFINITION] = definition_of(raw)
     return _described(model, validation, training.choices(cases.sizes))
+
+
+def _score_edges(excesses: Array) -> Array:
+    """Where the bins of the logarithmic score meet. Each holds half of the excesses that are left.
+
+    The edges lie between distinct values, so that no rounded reading falls on one.
+    """
+    distinct = np.unique(excesses.astype(np.float32)).astype(np.float64)
+    n_halvings = int(np.log2(max(len(excesses) / _EVENTS_IN_LAST_BIN, 1)))
+    if not n_halvings or len(distinct) < 2:
+        return np.empty(0)
+    quantiles = np.quantile(excesses, 1 - 0.5 ** np.arange(1, n_halvings + 1))
+    above = np.unique(np.clip(np.searchsorted(distinct, quantiles), 1, len(distinct) - 1))
+    return (distinct[above - 1] + distinct[above]) / 2
 
 
 def _training_timeline(cases: Cases) -> Timeline:

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from xtailcal.presentation._sentences import (
     SHORTAGE_PHRASES,
     alarm_headline,
     group_text,
+    is_weighted,
     leading_phrase,
     note_text,
     ranking_text,
@@ -34,6 +35,8 @@ from xtailcal.results import (
     Fault,
     Finding,
     GroupFault,
+    Note,
+    Remedy,
     RepairVerdict,
     ResultKind,
     Shortage,
@@ -58,6 +61,23 @@ _FEW_ROWS = 6
 _WORST_ROWS = 3
 # The kinds of group that say when and where a fault is.
 _LOCATIONS = ("lead", "season", "region", "place")
+
+# The notes without which the answer itself could mislead.
+_NOTES_IN_ANSWER = (
+    NoteCode.SILENT_GAUGE,
+    NoteCode.UNJUDGED_EVENTS,
+    NoteCode.QUANTILE_BEYOND_RECORD,
+    NoteCode.NO_AREA_WEIGHTS,
+)
+_NOTES_ON_FEW_ROWS = (
+    *_NOTES_IN_ANSWER,
+    NoteCode.THRESHOLD_OUTSIDE_POINTS,
+    NoteCode.BOUND_EXCEEDED,
+    NoteCode.BOUND_NOT_REACHED,
+    NoteCode.SEVERITY_NOT_TESTED,
+    NoteCode.NEAR_THE_LEVEL,
+    NoteCode.CROSSING,
+)
 
 # What the faults of severity mean, for a reader who has not met the terms.
 _MEANINGS = {
@@ -177,21 +197,30 @@ def _on_trust(summary: Summary) -> Conclusion:
         groups = list(by_event.values())[: 2 * _FEW_ROWS]
         sentences = [_group_sentence(summary, subjects[own[0]], own) for own in groups]
 
-    joining = [note for own in summary.notes for note in own if note.code == NoteCode.CROSSING]
-    if joining and len(subjects) <= _FEW_ROWS:
-        sentences.append(note_text(joining[0]))
+    is_short = len(subjects) <= _FEW_ROWS
+    sentences += _note_sentences(summary, _NOTES_ON_FEW_ROWS if is_short else _NOTES_IN_ANSWER)
     named = {fault for x in verdicts if x.region for fault in x.region.faults}
     named = named or {fault for verdict in _faulty(verdicts) for fault in verdict.codes}
     sentences += [meaning for fault, meaning in _MEANINGS.items() if fault in named]
 
-    headline, tone = _trust_headline(verdicts)
-    scopes = [subject.scope(with_place=len(subjects) <= _FEW_ROWS) for subject in subjects]
+    codes = {note.code for own in summary.notes for note in own}
+    headline, tone = _trust_headline(verdicts, codes)
+    scopes = [subject.scope(with_place=is_short) for subject in subjects]
     steps = advice_sentences(scopes, verdicts)
     steps += [REMEDY_SENTENCES[remedy] for remedy in remedies_for(verdicts, summary.kind)]
     worst = region_sentences(summary) or _worst_sentences(summary, subjects)
     return Conclusion(
         "Can this forecast be trusted for extremes?", headline, tone, sentences, steps, worst
     )
+
+
+def _note_sentences(summary: Summary, codes: Collection[NoteCode]) -> list[str]:
+    """The notes of these `codes`, each once for all rows that have it."""
+    alike: dict[tuple[NoteCode, tuple[str, ...]], list[Note]] = {}
+    for note in itertools.chain(*summary.notes):
+        if note.code in codes:
+            alike.setdefault((note.code, note.details), []).append(note)
+    return [note_text(*notes) for notes in alike.values()][:_FEW_ROWS]
 
 
 def _worst_sentences(summary: Summary, subjects: Sequence[_Subject]) -> list[str]:
@@ -241,16 +270,25 @@ def _count_deviance(row: Mapping[str, Any]) -> float:
     return float(scipy.special.kl_div(row["n_exceedances"], row["expected_exceedances"]))
 
 
-def _trust_headline(verdicts: Sequence[Verdict]) -> tuple[str, Tone]:
+def _trust_headline(verdicts: Sequence[Verdict], notes: Collection[NoteCode]) -> tuple[str, Tone]:
     passing = passing_share(verdicts)
+    if NoteCode.SILENT_GAUGE in notes and _faulty(verdicts):
+        return "Check the observations first: a place has had no event at all.", Tone.BAD
     if _faulty(verdicts) or any(verdict.region for verdict in verdicts):
         is_regional = any(x.region and x.region.finding.kind != GroupKind.ALL for x in verdicts)
         is_sound_somewhere = passing or is_regional
         return (
             "Not everywhere: it has faults." if is_sound_somewhere else "No: it has faults."
         ), Tone.BAD
+    shortages = {verdict.shortage for verdict in verdicts}
+    if Shortage.FORECASTS in shortages:
+        return "These data cannot tell: too many events could not be judged.", Tone.OPEN
+    if Shortage.EVIDENCE in shortages and len(verdicts) <= _FEW_ROWS:
+        return "No fault was shown, but one is possible.", Tone.OPEN
     if any(verdict.status == Status.MINOR for verdict in verdicts):
         return "Only minor faults were found.", Tone.GOOD
+    if passing >= PASSING_SHARE and NoteCode.SEVERITY_NOT_TESTED in notes:
+        return "No fault was found, but severity could not always be tested.", Tone.OPEN
     if passing == 1:
         return "No fault was found.", Tone.GOOD
     if passing >= PASSING_SHARE:
@@ -258,13 +296,14 @@ def _trust_headline(verdicts: Sequence[Verdict]) -> tuple[str, Tone]:
     return ("These data can tell little." if passing else "These data cannot tell."), Tone.OPEN
 
 
-def _counts_text(observed: float, expected: float) -> str:
-    """The size of a fault of occurrence, in events and as a share."""
+def _counts_text(observed: float, expected: float, ratio: float) -> str:
+    """The size of a fault of occurrence, in events and as a share. The `ratio` has any weights."""
     digits = 1 if expected < 10 else 0
     text = f"{observed:,.0f} events came where the forecast expected {expected:,.{digits}f}"
     if not expected >= 1:
         return text
-    ratio = observed / expected
+    if is_weighted(observed, expected, ratio):
+        text += f", which with their weights is a ratio of {ratio:.2f}"
     if ratio >= 2:
         return f"{text} ({ratio:.1f} times as many)"
     if round(ratio, 2) == 1:
@@ -278,7 +317,8 @@ def _row_sentence(
     """One row's events and its verdict. Where a fault is worst is otherwise said apart."""
     opening = subject.text()
     if not subject.is_standard:
-        opening += ", " + _counts_text(row["n_exceedances"], row["expected_exceedances"])
+        counts = row["n_exceedances"], row["expected_exceedances"], row["occurrence_ratio"]
+        opening += ", " + _counts_text(*counts)
     if verdict.status == Status.FAULT and verdict.groups and not with_groups:
         if not verdict.faults:
             return f"{opening}, but a part of the cases has a fault."
@@ -289,7 +329,7 @@ def _row_sentence(
     if verdict.ruled_out:
         return f"{sentence} The data rule out: {ruled_out_text(verdict.ruled_out)}."
     independent = row.get("independent_events", np.nan)
-    if verdict.status == Status.UNDECIDED and independent < row["n_exceedances"] / 2:
+    if verdict.shortage == Shortage.INDEPENDENT_EVENTS and independent < row["n_exceedances"] / 2:
         return f"{sentence} They came together, and count as about {independent:.0f}."
     return sentence
 
@@ -305,13 +345,14 @@ def _group_sentence(summary: Summary, subject: _Subject, positions: list[int]) -
         parts.append(f"a minor fault in {counts[Status.MINOR]}")
     if counts[Status.PASS]:
         parts.append(f"{PASSED} in {counts[Status.PASS]}")
-    if counts[Status.UNDECIDED]:
-        parts.append(
-            f"{SHORTAGE_PHRASES[Shortage.INDEPENDENT_EVENTS]} in {counts[Status.UNDECIDED]}"
-        )
+    shortages = Counter(x.shortage for x in verdicts if x.shortage is not None)
+    parts += [f"{SHORTAGE_PHRASES[kind]} in {count}" for kind, count in shortages.most_common()]
 
     rows = summary.table.iloc[positions]
-    events = _counts_text(rows["n_exceedances"].sum(), rows["expected_exceedances"].sum())
+    observed, expected = rows["n_exceedances"].sum(), rows["expected_exceedances"].sum()
+    events = _counts_text(observed, expected, observed / expected if expected else np.nan)
+    if "weights" in summary.result.attrs:
+        events = f"counted without their weights, {events}"
     among = " and ".join(map(str, family_dims(summary.result))) or "rows"
     return f"{subject.text(with_place=False)}, {events}. By {among}: {'; '.join(parts)}."
 
@@ -330,37 +371,45 @@ def _on_comparison(summary: Summary) -> Conclusion:
     sentences += [
         f"Calibration of {model}: {_calibration_text(x)}." for model, x in verdicts.items()
     ]
+    sentences += _note_sentences(summary, (*_NOTES_IN_ANSWER, NoteCode.EXTRAPOLATED_BRIER))
     if (repair := repair_verdict(summary.result)) is not None:
         return _on_repair(repair, sentences)
 
-    outcomes = {
-        model: (counts[Standing.BETTER] > 0, counts[Standing.WORSE] > 0)
-        for model, counts in standings_by_model(summary).items()
-    }
-    steps = [_preference(outcomes, reference)]
+    plain, fair = standings_by_model(summary), standings_by_model(summary, fair=True)
+    steps = [_preference(plain, reference)]
+    if fair != plain:
+        steps[0] = f"As they are issued: {steps[0][0].lower()}{steps[0][1:]}"
     if faulty := [model for model, own in verdicts.items() if _faulty(own)]:
         steps.append(
             f"Before you issue probabilities, repair {' or '.join(faulty)}: see xtailcal fit."
         )
     if _pools_leads(summary):
         steps.append("For a scorecard by lead time, keep the leads with --keep or preserve_dims.")
-    standings = [
-        _standing_text(model, reference, outcomes[model], counts)
-        for model, counts in standings_by_model(summary).items()
-    ]
+    standings = []
+    for model, counts in plain.items():
+        standings.append(f"{model} is {_standing_text(counts, reference)}")
+        if any(ranking.fair for ranking in summary.rankings):
+            allowed = _standing_text(fair[model], reference)
+            standings[-1] += f" as issued, and {allowed} once the number of members is allowed for"
     headline = "; ".join(standings) or f"There is only the reference, {reference}"
     return Conclusion(
         "Which forecast is better for extremes?", f"{headline}.", Tone.OPEN, sentences, steps
     )
 
 
-def _standing_text(
-    model: str, reference: str, outcome: tuple[bool, bool], counts: Mapping[Standing, int]
-) -> str:
+def _outcome(counts: Counter[Standing]) -> tuple[bool, bool]:
+    """Whether a model is clearly better in some rows, and whether it is clearly worse in some."""
+    return counts[Standing.BETTER] > 0, counts[Standing.WORSE] > 0
+
+
+def _standing_text(counts: Counter[Standing], reference: str) -> str:
     """One model against the reference, with the number of rows if that does not hold in all."""
-    text = f"{model} is {_OVERALL_STANDINGS[outcome]} than {reference}"
-    n_clear, n_rows = counts[Standing.BETTER] + counts[Standing.WORSE], sum(counts.values())
-    is_in_part = outcome[0] != outcome[1] and n_clear < n_rows
+    better, worse = _outcome(counts)
+    if counts[Standing.SELECTED_CASES] and not (better or worse):
+        return f"not ranked against {reference}"
+    text = f"{_OVERALL_STANDINGS[better, worse]} than {reference}"
+    n_clear, n_rows = counts[Standing.BETTER] + counts[Standing.WORSE], counts.total()
+    is_in_part = better != worse and n_clear < n_rows
     return f"{text} in {n_clear:,} of {n_rows:,} comparisons" if is_in_part else text
 
 
@@ -385,8 +434,10 @@ def _ranking_sentences(summary: Summary, subjects: Sequence[_Subject], reference
     ]
 
 
-def _preference(outcomes: Mapping[str, tuple[bool, bool]], reference: str) -> str:
-    """`outcomes` says of each model whether it is better in some rows, and worse in some."""
+def _preference(standings: Mapping[str, Counter[Standing]], reference: str) -> str:
+    if any(counts[Standing.SELECTED_CASES] for counts in standings.values()):
+        return REMEDY_SENTENCES[Remedy.FILL_GAPS]
+    outcomes = {model: _outcome(counts) for model, counts in standings.items()}
     winners = [model for model, (better, worse) in outcomes.items() if better and not worse]
     if len(winners) == 1:
         return f"Prefer {winners[0]} for these extremes."
@@ -404,7 +455,10 @@ def _calibration_text(verdicts: Sequence[Verdict]) -> str:
         return f"a fault in {len(faulty)} of {len(verdicts)} rows, mostly {_usual_fault(faulty)}"
     if not faulty and any(verdict.status == Status.MINOR for verdict in verdicts):
         return "only minor faults"
-    return PASSED if passing_share(verdicts) else verdict_text(verdicts[0])
+    n_passed = sum(verdict.status == Status.PASS for verdict in verdicts)
+    if 0 < n_passed < len(verdicts):
+        return f"{PASSED} in {n_passed} of {len(verdicts)} rows, and the rest are undecided"
+    return verdict_text(verdicts[0])
 
 
 def _on_repair(repair: RepairVerdict, sentences: list[str]) -> Conclusion:

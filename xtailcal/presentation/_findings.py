@@ -24,7 +24,7 @@ from xtailcal.results import (
 )
 
 _BOUNDS = ["lat_min", "lat_max", "lon_min", "lon_max"]
-_SHOWN_ROLES = ("lead", "station", "latitude", "longitude")
+_SHOWN_ROLES = ("year", "lead", "station", "latitude", "longitude")
 _FINDING_COLUMNS = [
     "by",
     "group",
@@ -37,6 +37,7 @@ _FINDING_COLUMNS = [
     "pvalue",
     "faults",
     *_BOUNDS,
+    "calibrated_exceedances",
 ]
 
 
@@ -68,7 +69,16 @@ def _record(finding: Finding, faults: str) -> tuple[object, ...]:
     counts = round(finding.n_exceedances), finding.expected_exceedances
     ratios = finding.ratio, finding.ratio_lower, finding.ratio_upper, finding.mean_excess_pit
     bounds = finding.lat_min, finding.lat_max, finding.lon_min, finding.lon_max
-    return finding.kind.by, group_label(finding), *counts, *ratios, finding.pvalue, faults, *bounds
+    labels = finding.kind.by, group_label(finding)
+    return (
+        *labels,
+        *counts,
+        *ratios,
+        finding.pvalue,
+        faults,
+        *bounds,
+        finding.calibrated_exceedances,
+    )
 
 
 def _row_labels(result: xr.Dataset) -> pd.DataFrame:
@@ -126,7 +136,7 @@ def misses_table(result: xr.Dataset, n: int) -> pd.DataFrame:
 
 
 def _is_selected(misses: pd.DataFrame, result: xr.Dataset) -> Array:
-    """Whether each miss lies among the kept leads and places that a selection has left."""
+    """Whether each miss lies among the kept leads, places and strata that a selection has left."""
     is_selected = np.ones(len(misses), bool)
     for name, coord in result.coords.items():
         is_label = coord.dims in ((), (name,)) and name != "threshold"
@@ -174,6 +184,10 @@ def _miss_labels(cases: xr.Dataset) -> dict[str, list[str]]:
         columns["Valid time"] = value_texts(by_role["valid"])
     elif times := [x for x in cases.coords.values() if holds_dates(x)]:
         columns["Time"] = value_texts(by_role.get("start", times[0]))
+        if "year" in by_role and not holds_dates(by_role["year"]):
+            # A reforecast's start has the day and month of the event's start, but not its year.
+            columns["Time"] = [text.partition("-")[2] for text in columns["Time"]]
+            columns["Reforecast year"] = value_texts(by_role["year"])
     if "station" in by_role or names:
         parts = [value_texts(x) for x in (*names[:1], by_role.get("station")) if x is not None]
         columns["Place"] = [", ".join(dict.fromkeys(own)) for own in zip(*parts, strict=True)]

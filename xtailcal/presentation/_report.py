@@ -37,7 +37,7 @@ def report_writer(
     if summary.kind == ResultKind.COMPARE and "model" not in summary.result.dims:
         summary = summarise(summary.result.expand_dims("model"), summary.alpha, summary.tolerance)
     result, attrs = summary.result, summary.result.attrs
-    table = text_table(summary, _MOST_ROWS)
+    table, answer = text_table(summary, _MOST_ROWS), conclusion_of(summary)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("xtailcal.presentation", ""),
         autoescape=True,
@@ -47,7 +47,7 @@ def report_writer(
     page = environment.get_template("report.html").render(
         title=attrs.get("input_title", ""),
         subject=subject_of(result),
-        answer=conclusion_of(summary),
+        answer=answer._replace(sentences=[wording(text) for text in answer.sentences]),
         warnings=[wording(warning) for warning in quality_log(result).warnings],
         sections=figure_sections(result),
         misses=misses_as_text(result, _MISSES_OF_EACH_MODEL if "model" in result.dims else _MISSES),

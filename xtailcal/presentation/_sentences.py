@@ -3,11 +3,12 @@
 Programs match the phrases of the verdicts and rankings, so those stay as they were released.
 """
 
+import math
 from collections.abc import Sequence
 
 import xarray as xr
 
-from xtailcal._cutoffs import FEWEST_BLOCKS, UNFORESEEN_PROBABILITY
+from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_INDEPENDENT, UNFORESEEN_PROBABILITY
 from xtailcal._errors import Message, option
 from xtailcal._flags import GroupKind, NoteCode
 from xtailcal.inputs import start_text, times_as_numbers
@@ -27,7 +28,7 @@ from xtailcal.results import (
     rings_overall,
 )
 
-SCORE_NAMES = {"twcrps": "twCRPS", "brier": "Brier score"}
+SCORE_NAMES = {"twcrps": "twCRPS", "brier": "Brier score", "fair_twcrps": "fair twCRPS"}
 PASSED = "no fault detected"
 
 FAULT_PHRASES = {
@@ -51,6 +52,8 @@ SHORTAGE_PHRASES = {
     Shortage.BLOCKS: "too few blocks to tell",
     Shortage.EVENTS: "too few events to tell",
     Shortage.INDEPENDENT_EVENTS: "too few independent events to tell",
+    Shortage.EVIDENCE: "a fault in occurrence is possible, but not shown",
+    Shortage.FORECASTS: "too many events could not be judged",
     Shortage.DISTRIBUTION: "a single run has no calibration to judge",
     Shortage.SOUND_REGION: "its region has a fault",
 }
@@ -77,6 +80,9 @@ _SEASON_NAMES = {
 REMEDY_SENTENCES = {
     Remedy.CONFIRM_WITH_ASSESS: (
         "Check the faults with xtailcal assess, as these settings can reject a perfect forecast."
+    ),
+    Remedy.FILL_GAPS: (
+        "Find out why the forecast is missing, or states no probability, when events come."
     ),
     Remedy.CORRECT_WHOLE_DISTRIBUTION: (
         "Correct its bias and spread first, and then its tail: xtailcal fit does both."
@@ -134,7 +140,8 @@ _FIXED_NOTES = {
         f"Only gross faults show in fewer than {FEWEST_BLOCKS} blocks: use shorter blocks."
     ),
     NoteCode.FEW_STORMS: (
-        "A few storms hold most exceedances: use a lower threshold or a longer archive."
+        f"The exceedances come together, and count as fewer than "
+        f"{FEWEST_INDEPENDENT} independent ones: use a lower threshold or a longer archive."
     ),
     NoteCode.FEW_HEAVY_WEIGHTS: (
         "A few heavy weights hold most exceedances: use a lower threshold or a longer archive."
@@ -149,6 +156,18 @@ _FIXED_NOTES = {
         "Longer ones share their errors, which can ring the alarm: give it, as in "
         + option("lead", "72h")
         + "."
+    ),
+    NoteCode.NO_AREA_WEIGHTS: (
+        "These weights take the place of the cells' areas: for both, give "
+        + Message('weights=["auto", mask]', "--weights auto --weights MASK")
+        + "."
+    ),
+    NoteCode.NEAR_THE_LEVEL: (
+        "The p-value is near the level, so another " + option("seed") + " may change this verdict."
+    ),
+    NoteCode.EXTRAPOLATED_BRIER: (
+        "Where the threshold lies outside the forecast's points, its Brier score takes an "
+        "exponential tail, so that all cases are scored."
     ),
     NoteCode.INFINITE_TWCRPS: "The twCRPS is infinite, as the forecast's tail is so heavy.",
     NoteCode.TOO_FEW_MEMBERS: "Fair scores need two members in every case.",
@@ -205,12 +224,28 @@ def group_text(group: GroupFault) -> str:
         return f"{group_phrase(group)}: {_EXPLANATIONS[fault]}"
     if fault in (Fault.TAIL_TOO_LIGHT, Fault.TAIL_TOO_HEAVY):
         return f"{group_phrase(group)}: mean excess PIT {finding.mean_excess_pit:.2f} against 0.5"
-    return f"{group_phrase(group)}: {_counts(finding.n_exceedances, finding.expected_exceedances)}"
+    counts = _counts(finding.n_exceedances, finding.calibrated_exceedances, finding.ratio)
+    if finding.has_members and finding.kind.by == "probability":
+        counts += " if calibrated"
+    return f"{group_phrase(group)}: {counts}"
 
 
-def _counts(observed: float, expected: float) -> str:
+def _counts(observed: float, expected: float, ratio: float) -> str:
     events = "event" if observed == 1 else "events"
-    return f"{observed:.0f} {events} against {expected:.{1 if expected < 10 else 0}f}"
+    text = f"{observed:.0f} {events} against {expected:.{1 if expected < 10 else 0}f}"
+    return text + _weighted_ratio(observed, expected, ratio)
+
+
+def _weighted_ratio(observed: float, expected: float, ratio: float) -> str:
+    """Counts have no weights. Where that makes a difference, this adds the ratio that does."""
+    return (
+        f" ({ratio:.2f} times as many by weight)" if is_weighted(observed, expected, ratio) else ""
+    )
+
+
+def is_weighted(observed: float, expected: float, ratio: float) -> bool:
+    """Whether a `ratio` differs visibly from that of the counts."""
+    return expected > 0 and abs(observed / expected - ratio) > 0.005
 
 
 def leading_phrase(verdict: Verdict) -> str:
@@ -255,16 +290,50 @@ def note_text(*alike: Note) -> str:
         case NoteCode.FAULTY_REGION, (region, fault):
             subject = f"Its region, {region}," if region else "The map as a whole"
             counts = f"{_range(alike)} events against {_range(alike, position=1)}"
+            if any(is_weighted(*each.numbers) for each in alike):
+                counts += f" ({_range(alike, '.2f', 2)} times as many by weight)"
             return f"{subject} has a fault: {FAULT_PHRASES[Fault(fault)]}, with {counts}."
         case NoteCode.CROSSING, (Fault.TOO_MANY_FORECAST,):
             return (
-                "These rows have one cause: the forecast's probabilities fall off too quickly, so "
-                "it overstates the moderate events and understates the most extreme ones."
+                "The forecast overstates the moderate events and understates the most extreme "
+                "ones, so no single shift can mend it."
             )
         case NoteCode.CROSSING, _:
             return (
-                "These rows have one cause: the forecast's probabilities fall off too slowly, so "
-                "it understates the moderate events and overstates the most extreme ones."
+                "The forecast understates the moderate events and overstates the most extreme "
+                "ones, so no single shift can mend it."
+            )
+        case NoteCode.NEAR_MISS, _:
+            return (
+                "The interval of the occurrence ratio misses 1, but the test does not reject, and "
+                f"the number of events is right to within a factor of {_range(alike, 'g')}."
+            )
+        case NoteCode.SEVERITY_NOT_TESTED, _:
+            return (
+                "Severity could not be tested, so the events may be far larger than forecast: "
+                f"{_range(alike)} of the {_range(alike, position=1)} say anything about it."
+            )
+        case NoteCode.UNJUDGED_EVENTS, _:
+            return (
+                f"{_range(alike)} of {_range(alike, position=1)} events are not judged, as they "
+                f"lie in the {_range(alike, '.2g', 2)}% of the cases that lack a forecast."
+            )
+        case NoteCode.BOUND_EXCEEDED | NoteCode.BOUND_NOT_REACHED, _:
+            side = "most" if note.code == NoteCode.BOUND_EXCEEDED else "least"
+            return (
+                f"Those cases had {_range(alike)} events, where the forecast expects at {side} "
+                f"{_range(alike, '.1f', 1)}."
+            )
+        case NoteCode.QUANTILE_BEYOND_RECORD, (level,):
+            return (
+                f"A record of {_range(alike)} values is too short for the {level} quantile, which "
+                "is really about its most extreme value: use a longer one, or a lower level."
+            )
+        case NoteCode.SILENT_GAUGE, (place,):
+            where = f" at {place}" if place else ""
+            return (
+                f"No event at all was observed{where}, against {_range(alike)} expected: check the "
+                "gauge before you blame the forecast."
             )
         case NoteCode.MERGED_BLOCKS, _:
             return (
@@ -327,10 +396,14 @@ def note_text(*alike: Note) -> str:
 
 def ruled_out_text(*alike: Note) -> str:
     """The sizes of fault that a passed forecast does not have."""
-    in_severity = f"mean excess PIT off by over {_range(alike, '.2g', -1)}"
-    if len(alike[0].numbers) == 1:
-        return in_severity
-    return f"occurrence off by a factor over {_range(alike, '.3g')}; {in_severity}"
+    phrases = {
+        "occurrence_ratio": ("occurrence off by a factor over", ".3g"),
+        "mean_excess_pit": ("mean excess PIT off by over", ".2g"),
+    }
+    return "; ".join(
+        f"{phrases[name][0]} {_range(alike, phrases[name][1], position)}"
+        for position, name in enumerate(alike[0].details)
+    )
 
 
 def _range(notes: Sequence[Note], form: str = ".0f", position: int = 0) -> str:
@@ -342,6 +415,11 @@ def _range(notes: Sequence[Note], form: str = ".0f", position: int = 0) -> str:
 
 def ranking_text(ranking: Ranking, reference: str) -> str:
     """The column ``comparison`` of a summary."""
+    if ranking.fair is not None:
+        plain, fair = (
+            ranking_text(x, reference) for x in (ranking._replace(fair=None), ranking.fair)
+        )
+        return f"{plain}; allowing for the number of members, {fair}"
     score, base = SCORE_NAMES[ranking.score], ranking.reference_score
     difference = ranking.difference / base if base > 0 else ranking.difference
     change = f"{score} {_change(difference, base)}"
@@ -352,6 +430,8 @@ def ranking_text(ranking: Ranking, reference: str) -> str:
             return "no cases"
         case Standing.NO_SCORE:
             return "no score to compare by"
+        case Standing.SELECTED_CASES:
+            return "not ranked, as a model lacks its forecast when events come"
         case Standing.SAME:
             return f"the same {score} as {reference}"
         case Standing.TOO_FEW_EVENTS:
@@ -389,12 +469,27 @@ def repair_reason(repair: RepairVerdict) -> str:
     if repair.outcome == RepairOutcome.TOO_FEW_EXCEEDANCES:
         return "it has too few exceedances. Try a lower threshold."
     if repair.outcome == RepairOutcome.NO_FAULT_TO_REPAIR:
+        if repair.has_fault_before:
+            return "EMOS has a fault, but none that it can mend, so the model is EMOS alone."
         return "EMOS leaves no fault to repair, so the model is EMOS alone."
-    side = "lower" if repair.skill > 0 else "higher"
-    return (
-        f"the twCRPS is {abs(repair.skill):.1%} {side} than that of EMOS, and the miscalibration "
+
+    def change(skill: float) -> str:
+        return f"{_percent(abs(skill))} {'lower' if skill > 0 else 'higher'}"
+
+    text = (
+        f"the twCRPS is {change(repair.skill)} than that of EMOS, and the miscalibration "
         f"goes from {repair.miscalibration_before:.3f} to {repair.miscalibration_after:.3f}."
     )
+    if math.isfinite(repair.log_score_pvalue):
+        text += (
+            " The censored logarithmic score, which sees the tail better, is "
+            f"{change(repair.log_score_skill)} (p = {repair.log_score_pvalue:.2g})."
+        )
+    if repair.has_fault_after:
+        return f"{text} A fault is found in the repaired forecast."
+    if repair.has_fault_before:
+        return f"{text} EMOS has a fault, and none is found once it is repaired."
+    return text
 
 
 def repair_text(repair: RepairVerdict) -> str:

@@ -127,7 +127,7 @@ def summarise(
 def _of_calibration(result: xr.Dataset, alpha: float, tolerance: float) -> Summary:
     rows = rows_of_result(result)
     verdicts = verdicts_of(result, rows, alpha, tolerance)
-    on_verdicts = notes_on_verdicts(result, rows, verdicts, tolerance)
+    on_verdicts = notes_on_verdicts(result, rows, verdicts, alpha, tolerance)
     notes = [
         [*first, *rest]
         for first, rest in zip(on_verdicts, notes_of(result, rows, alpha), strict=True)
@@ -148,7 +148,7 @@ def _of_calibration(result: xr.Dataset, alpha: float, tolerance: float) -> Summa
 def _of_comparison(calibration: Summary, alpha: float) -> Summary:
     result = calibration.result
     columns = score_columns(result)
-    rankings = rankings_of(columns, alpha)
+    rankings = rankings_of(columns, rows_of_result(result), alpha)
     notes = [
         [*own, *rest] for own, rest in zip(score_notes(columns), calibration.notes, strict=True)
     ]
@@ -166,6 +166,9 @@ def _of_comparison(calibration: Summary, alpha: float) -> Summary:
     table = table.assign(**_codes(calibration.verdicts), **_extras(result))
     last = [score + end for score in SCORES for end in _LAST_SCORE_SUFFIXES]
     table = table.assign(**{name: columns[name] for name in last if name in columns})
+    if "fair_twcrps" in columns:
+        table["fair_twcrps"] = columns["fair_twcrps"]
+        table["fair_ranking"] = [(x.fair or x).standing.value for x in rankings]
     return replace(calibration, table=table, notes=notes, rankings=rankings)
 
 

@@ -88,8 +88,9 @@ def _verdict_table(summary: Summary, most_rows: int) -> TextTable:
             0, f"These are the {most_rows} smallest p of {len(frame)} rows. In all: {in_all}."
         )
     table.footnotes.extend(region_sentences(summary))
+    weighted = ", each with its weight" if "weights" in summary.result.attrs else ""
     legend = (
-        "Occurrence is events over expected, and independent is the effective number of "
+        f"Occurrence is events over expected{weighted}, and independent is the effective number of "
         "independent events. Verdicts follow p, which tests occurrence and severity together"
     )
     if "pooled_pvalue" in summary.result:
@@ -151,13 +152,14 @@ def _comparison_table(summary: Summary, most_rows: int) -> TextTable:
     return table
 
 
-def standings_by_model(summary: Summary) -> dict[str, Counter[Standing]]:
+def standings_by_model(summary: Summary, fair: bool = False) -> dict[str, Counter[Standing]]:
     """For each model but the reference, how many of its rows have each standing."""
     counts: dict[str, Counter[Standing]] = {}
     models = summary.table.index.get_level_values("model")
     for model, ranking in zip(models, summary.rankings, strict=True):
         if ranking.standing != Standing.REFERENCE:
-            counts.setdefault(str(model), Counter())[ranking.standing] += 1
+            standing = (ranking.fair or ranking).standing if fair else ranking.standing
+            counts.setdefault(str(model), Counter())[standing] += 1
     return counts
 
 

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Iterable, Sequence
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -48,9 +49,14 @@ def tolerance_of(result: xr.Dataset, tolerance: float | None = None) -> float:
 
 def has_findings(result: xr.Dataset) -> bool:
     """Results of `evaluate` and of earlier releases have none, nor may a selection of variables."""
-    return "finding" in result.dims and all(
-        f"finding_{x}" in result.variables for x in _STORED_FIELDS
-    )
+    return "finding" in result.dims and all(_stored(result, x) is not None for x in _STORED_FIELDS)
+
+
+def _stored(result: xr.Dataset, field: str) -> xr.Variable | None:
+    """The variable of a field of `Finding`. Older results have one count for these two."""
+    if field == "calibrated_exceedances" and f"finding_{field}" not in result.variables:
+        field = "expected_exceedances"
+    return result.variables.get(f"finding_{field}")
 
 
 def is_map(result: xr.Dataset) -> bool:
@@ -73,7 +79,7 @@ def findings_of(result: xr.Dataset, positions: Iterable[int] | None = None) -> l
             variable.set_dims(sizes).transpose(*sizes).values.reshape(-1, sizes["finding"])[chosen]
         )
 
-    columns = [by_row(result.variables[f"finding_{name}"]) for name in _STORED_FIELDS]
+    columns = [by_row(cast(xr.Variable, _stored(result, name))) for name in _STORED_FIELDS]
     by_cell = result["forecast_kind"].variable
     kinds = by_row(by_cell.isel({dim: 0 for dim in by_cell.dims if dim not in sizes}))[:, 0]
     is_examined = ~np.isnan(columns[_STORED_FIELDS.index("expected_exceedances")])
@@ -155,6 +161,16 @@ def is_minor(group: GroupFault, tolerance: float) -> bool:
     """Whether the intervals of what was found lie within the `tolerance`."""
     of_severity = {Fault.TAIL_TOO_LIGHT, Fault.TAIL_TOO_HEAVY} & set(group.faults)
     return group.finding.is_within(tolerance, far_too=bool(of_severity))
+
+
+def silent_gauges(result: xr.Dataset) -> dict[int, list[Finding]]:
+    """The places that have had no event, by the flat position of their row."""
+    if not has_findings(result) or is_map(result):
+        return {}
+    is_candidate = (result["finding_n_exceedances"] == 0) & (result["finding_ratio_upper"] < 1)
+    rows = np.flatnonzero(is_candidate.any("finding").transpose(*finding_dims(result))).tolist()
+    found = zip(rows, findings_of(result, rows), strict=True)
+    return {row: [x for x in findings if x.is_silent_gauge] for row, findings in found}
 
 
 # The regions of a map

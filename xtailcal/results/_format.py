@@ -140,6 +140,8 @@ def as_result(dataset: xr.Dataset) -> xr.Dataset:
         {name: str(name).removeprefix(_VALIDATION) for name in comparison.variables}
     )
     comparison = comparison.set_coords({"threshold", "quantile"} & set(comparison.variables))
-    # The command records these once the model is made.
-    origin = {key: dataset.attrs[key] for key in ("history", "inputs") if key in dataset.attrs}
+    # These are recorded once the model is made.
+    origin = {
+        key: dataset.attrs[key] for key in ("history", "inputs", "call") if key in dataset.attrs
+    }
     return comparison.assign_attrs(json.loads(dataset.attrs["validation"]) | origin)

@@ -11,16 +11,25 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._cutoffs import (
+    EVENTS_DUE_AT_SILENT_GAUGE,
+    FEWEST_EVENTS,
     FEWEST_EVENTS_TO_PASS,
     FEWEST_INDEPENDENT,
     LARGEST_BLOCK_CORRELATION,
+    NOTABLE_DRAWN_SHARE,
+    NOTABLE_UNJUDGED_SHARE,
+    SEED_FACTOR,
+    SEED_FACTOR_WITH_DRAWS,
     UNFORESEEN_NOISE,
+    is_beyond_record,
 )
 from xtailcal._flags import ForecastKind, GroupKind, NoteCode, Reason
+from xtailcal.results._findings import silent_gauges
 from xtailcal.results._format import ResultKind, is_lower_tail, kind_of, quality_log
 from xtailcal.results._records import Fault, Note, Status, Verdict
 from xtailcal.results._rows import Row, rows_by_place
 from xtailcal.results._saving import as_json
+from xtailcal.results._verdicts import excludes_one
 
 _CAVEATS = "xtailcal_caveats"
 # Older files state, as a sentence, which kinds of forecast have a caution. Each kind had only one.
@@ -92,10 +101,12 @@ def notes_of(result: xr.Dataset, rows: Sequence[Row], alpha: float) -> list[list
     """The notes on each of the result's `rows`."""
     caveats = Caveats.of(result)
     for_all = [*map(Note.verbatim, quality_log(result).warnings), *caveats.limits]
+    if "weights_lack_area" in result.attrs:
+        for_all.append(Note(NoteCode.NO_AREA_WEIGHTS))
     notes = []
     for row in rows:
         own = [*for_all, *_on_counts(row, result), *_on_dependence(row, result, caveats)]
-        own += _on_points(row)
+        own += [*_on_gaps(row), *_on_points(row, alpha), *_on_quantile(row, result)]
         if row.merged_blocks > 1:
             own.append(Note(NoteCode.MERGED_BLOCKS, (row.merged_blocks,)))
         if _has_many_unforeseen(row):
@@ -107,19 +118,37 @@ def notes_of(result: xr.Dataset, rows: Sequence[Row], alpha: float) -> list[list
 
 
 def notes_on_verdicts(
-    result: xr.Dataset, rows: Sequence[Row], verdicts: Sequence[Verdict], tolerance: float
+    result: xr.Dataset,
+    rows: Sequence[Row],
+    verdicts: Sequence[Verdict],
+    alpha: float,
+    tolerance: float,
 ) -> list[list[Note]]:
     """For each row, the notes that say how its verdict is to be read."""
     notes: list[list[Note]] = [[] for _ in rows]
-    for own, verdict in zip(notes, verdicts, strict=True):
+    for position, places in silent_gauges(result).items():
+        notes[position] += [
+            Note(NoteCode.SILENT_GAUGE, (x.expected_exceedances,), (x.group,)) for x in places
+        ]
+    is_assessed = kind_of(result) != ResultKind.EVALUATE
+    for own, row, verdict in zip(notes, rows, verdicts, strict=True):
+        if not row.n_exceedances and row.expected_exceedances >= EVENTS_DUE_AT_SILENT_GAUGE:
+            own[:] = [Note(NoteCode.SILENT_GAUGE, (row.expected_exceedances,), ("",))]
         if verdict.status == Status.MINOR:
             own.append(Note(NoteCode.MINOR, (tolerance,)))
+        if verdict.status == Status.PASS and is_assessed and excludes_one(row):
+            own.append(Note(NoteCode.NEAR_MISS, (tolerance,)))
+        if verdict.status == Status.PASS and not row.is_severity_tested:
+            n_informative = np.fmin(row.n_informative, row.n_exceedances)
+            own.append(Note(NoteCode.SEVERITY_NOT_TESTED, (n_informative, row.n_exceedances)))
+        if _may_turn_on_seed(row, alpha):
+            own.append(Note(NoteCode.NEAR_THE_LEVEL))
         if verdict.region is not None:
             region, faults = verdict.region.finding, verdict.region.faults
-            counts = region.n_exceedances, region.expected_exceedances
+            counts = region.n_exceedances, region.expected_exceedances, region.ratio
             where = "" if region.kind == GroupKind.ALL else region.group
             own.append(Note(NoteCode.FAULTY_REGION, counts, (where, faults[0].value)))
-    if kind_of(result) != ResultKind.EVALUATE:
+    if is_assessed:
         for place in rows_by_place(result):
             if crossing := _crossing(rows[place], verdicts[place]):
                 for own, verdict in zip(notes[place], verdicts[place], strict=True):
@@ -127,12 +156,18 @@ def notes_on_verdicts(
     return notes
 
 
+def _may_turn_on_seed(row: Row, alpha: float) -> bool:
+    """Whether other random draws could take the p-value to the other side of the level."""
+    factor = SEED_FACTOR_WITH_DRAWS if row.drawn_share > NOTABLE_DRAWN_SHARE else SEED_FACTOR
+    return alpha / factor < row.adjusted_pvalue < alpha * factor
+
+
 def _crossing(rows: Sequence[Row], verdicts: Sequence[Verdict]) -> Note | None:
     """A note if the forecast errs one way for common events, and the other way for rare ones."""
     if sum(bool(verdict.faults) for verdict in verdicts) < 2:
         return None
     by_rarity = sorted(zip(rows, verdicts, strict=True), key=lambda pair: -pair[0].n_exceedances)
-    faulty = [set(verdict.faults) for _, verdict in by_rarity if verdict.faults]
+    faulty = [set(x.faults) - set(x.probable) for _, x in by_rarity if x.faults]
     for common, rare in itertools.permutations([Fault.TOO_MANY_FORECAST, Fault.TOO_FEW_FORECAST]):
         same_in_severity = Fault.of_severity(1 if rare == Fault.TOO_FEW_FORECAST else -1)
         if (
@@ -197,10 +232,35 @@ def _on_dependence(row: Row, result: xr.Dataset, caveats: Caveats) -> list[Note]
     return []
 
 
-def _on_points(row: Row) -> list[Note]:
-    """The exceedances of which quantiles or probabilities say nothing."""
+def _on_gaps(row: Row) -> list[Note]:
+    """The exceedances that have no forecast, if they are many or far more than is due."""
+    n_events = row.n_without_forecast + row.n_exceedances
+    is_notable = row.n_without_forecast >= max(NOTABLE_UNJUDGED_SHARE * n_events, FEWEST_EVENTS)
+    if not row.n_exceedances or not row.n_unjudged_cases > 0:
+        return []
+    if not is_notable and not row.has_selective_gaps:
+        return []
+    share = row.n_unjudged_cases / (row.n_unjudged_cases + row.n_cases)
+    return [Note(NoteCode.UNJUDGED_EVENTS, (row.n_without_forecast, n_events, 100 * share))]
+
+
+def _on_points(row: Row, alpha: float) -> list[Note]:
+    """The exceedances of which quantiles or probabilities say nothing but a bound."""
     counts = {
         NoteCode.BEYOND_LAST_POINT: row.n_off_scale,
         NoteCode.THRESHOLD_OUTSIDE_POINTS: row.n_left_out,
     }
-    return [Note(code, (count,)) for code, count in counts.items() if count]
+    notes = [Note(code, (count,)) for code, count in counts.items() if count]
+    if row.bound_pvalue <= alpha and row.n_left_out > row.most_left_out:
+        notes.append(Note(NoteCode.BOUND_EXCEEDED, (row.n_left_out, row.most_left_out)))
+    elif row.bound_pvalue <= alpha:
+        notes.append(Note(NoteCode.BOUND_NOT_REACHED, (row.n_left_out, row.least_left_out)))
+    return notes
+
+
+def _on_quantile(row: Row, result: xr.Dataset) -> list[Note]:
+    """A note if the threshold is a quantile that the record cannot resolve."""
+    length = result.attrs.get("record_length", np.inf)
+    if not 0 < row.quantile < 1 or not is_beyond_record(row.quantile, length):
+        return []
+    return [Note(NoteCode.QUANTILE_BEYOND_RECORD, (length,), (f"{100 * row.quantile:g}%",))]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xtailcal._cutoffs import EVENTS_DUE_AT_SILENT_GAUGE
 from xtailcal._flags import GroupKind, NoteCode
 
 
@@ -58,6 +59,10 @@ class Shortage(enum.Enum):
     BLOCKS = enum.auto()
     EVENTS = enum.auto()
     INDEPENDENT_EVENTS = enum.auto()
+    # The interval of the occurrence ratio excludes 1, but the test does not reject.
+    EVIDENCE = enum.auto()
+    # Too many of the events lie in cases that could not be judged.
+    FORECASTS = enum.auto()
     # A cell of a map shows no fault of its own, but lies in a region that has one.
     SOUND_REGION = enum.auto()
     # A single run states no probabilities.
@@ -71,6 +76,7 @@ class Finding(NamedTuple):
     group: str
     n_exceedances: float
     expected_exceedances: float
+    calibrated_exceedances: float
     ratio: float
     ratio_lower: float
     ratio_upper: float
@@ -108,6 +114,13 @@ class Finding(NamedTuple):
         if self.kind == GroupKind.SCATTER:
             return Fault.PLACES_DIFFER
         return Fault.of_occurrence(self.ratio - 1)
+
+    @property
+    def is_silent_gauge(self) -> bool:
+        """Whether it is a place that has had no event at all, where that can hardly be chance."""
+        has_none = self.n_exceedances == 0 and self.ratio_upper < 1
+        is_due = self.expected_exceedances >= EVENTS_DUE_AT_SILENT_GAUGE
+        return self.kind == GroupKind.PLACE and has_none and is_due
 
     def has_clear_ratio(self, alpha: float) -> bool:
         """Whether its test of occurrence rejects, and its interval agrees."""
@@ -161,6 +174,8 @@ class Verdict:
     # The group of cases that explains most, and any other that completes its story. The `faults`
     # above are those of all cases together.
     groups: tuple[GroupFault, ...] = ()
+    # For a row with a fault, all groups that were examined.
+    findings: tuple[Finding, ...] = ()
     # For a cell of a map, the faulty region in which it lies.
     region: GroupFault | None = None
 
@@ -180,6 +195,7 @@ class Standing(enum.StrEnum):
     SAME = enum.auto()
     NO_CLEAR_DIFFERENCE = enum.auto()
     TOO_FEW_EVENTS = enum.auto()
+    SELECTED_CASES = enum.auto()
     NO_SCORE = enum.auto()
     NO_CASES = enum.auto()
 
@@ -194,6 +210,8 @@ class Ranking(NamedTuple):
     # The confidence limits of the difference, as shares of the reference's score if that is not 0.
     lower: float
     upper: float
+    # The same by the fair twCRPS, where the plain scores favour some ensemble for its size.
+    fair: "Ranking | None" = None
 
 
 class RepairOutcome(enum.StrEnum):
@@ -213,6 +231,11 @@ class RepairVerdict(NamedTuple):
     skill: float  # the share of EMOS's threshold-weighted CRPS that the repair saves
     miscalibration_before: float
     miscalibration_after: float
+    # Models of earlier releases have no logarithmic score.
+    log_score_skill: float = np.nan
+    log_score_pvalue: float = np.nan
+    has_fault_before: bool = False
+    has_fault_after: bool = False
 
     @property
     def helps(self) -> bool:
@@ -233,6 +256,7 @@ class Remedy(enum.Enum):
     """What to do next about the verdicts of an evaluation."""
 
     CONFIRM_WITH_ASSESS = enum.auto()
+    FILL_GAPS = enum.auto()
     CORRECT_WHOLE_DISTRIBUTION = enum.auto()
     REPAIR_TAIL = enum.auto()
     REPAIR_BY_GROUP = enum.auto()

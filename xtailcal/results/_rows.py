@@ -8,7 +8,13 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xtailcal._cutoffs import FAR_TAIL_PIT, LEAST_FAR_TAIL_PIT
+from xtailcal._cutoffs import (
+    FAR_TAIL_PIT,
+    FEWEST_INDEPENDENT,
+    LEAST_FAR_TAIL_PIT,
+    WIDEST_PIT_DISTANCE,
+    holds_undue_share,
+)
 from xtailcal._errors import InputError
 from xtailcal._types import Array
 from xtailcal.results._format import require_result, threshold_dims
@@ -41,24 +47,59 @@ class Row(NamedTuple):
     outer_share: float
     # NaN if it varies by case.
     threshold: float = np.nan
+    quantile: float = np.nan
     n_unjudged: int = 0
+    n_unjudged_cases: float = np.nan
+    n_informative: float = np.nan
+    drawn_share: float = 0
     n_left_out: int = 0
+    least_left_out: float = np.nan
+    most_left_out: float = np.nan
+    bound_pvalue: float = np.nan
     n_off_scale: int = 0
     overall_pvalue: float = np.nan
     pooled_pvalue: float = np.nan
     merged_blocks: int = 1
     severity_pvalue: float = np.nan
     surplus_pvalue: float = np.nan
+    deficit_pvalue: float = np.nan
     independent_events: float = np.nan
     block_correlation: float = np.nan
     suspect_resolution: float = np.nan
     body_shift: float = np.nan
     body_spread: float = np.nan
+    mean_error: float = np.nan
+    rms_error: float = np.nan
     # At an infinite threshold: the bias and the spread that the PIT curve shows, and how much more
     # lies in its far tail than those two explain.
     curve_shift: float = np.nan
     curve_spread: float = np.nan
     far_tail_surplus: float = np.nan
+
+    @property
+    def n_without_forecast(self) -> int:
+        """The exceedances in cases for which this model, or one beside it, has no forecast."""
+        return self.n_unjudged - self.n_left_out
+
+    @property
+    def has_selective_gaps(self) -> bool:
+        """Whether the cases without a forecast hold far more than their share of the events."""
+        unjudged = self.n_unjudged_cases, self.n_without_forecast
+        return holds_undue_share(*unjudged, self.n_cases, self.n_exceedances)
+
+    @property
+    def pit_distance(self) -> float:
+        """The furthest that the interval lets the mean excess PIT lie from one half."""
+        return max(0.5 - self.mean_excess_pit_lower, self.mean_excess_pit_upper - 0.5)
+
+    @property
+    def is_severity_tested(self) -> bool:
+        """Whether a gross fault of severity would have shown.
+
+        Excesses of any size move the mean PIT only by the share of it that is not drawn at random.
+        """
+        has_few = self.n_informative < FEWEST_INDEPENDENT
+        return not has_few and self.pit_distance <= WIDEST_PIT_DISTANCE * (1 - self.drawn_share)
 
 
 def row_dims(result: xr.Dataset) -> list[Hashable]:
@@ -103,7 +144,8 @@ def significance(result: xr.Dataset, alpha: float | None) -> float:
 def adjusted_pvalues(result: xr.Dataset) -> xr.DataArray:
     """The p-values that verdicts follow, adjusted. Older results lack the overall one."""
     name = "overall_pvalue" if "overall_pvalue" in result else "calibration_pvalue"
-    return adjusted_over(result[name], result["n_cases"] > 0, family_dims(result))
+    in_family = (result["n_cases"] > 0) | result[name].notnull()
+    return adjusted_over(result[name], in_family, family_dims(result))
 
 
 def adjusted_over(
@@ -140,6 +182,8 @@ def rows_of_result(result: xr.Dataset) -> list[Row]:
         arrays.setdefault("pooled_pvalue", arrays["overall_pvalue"])
     arrays["adjusted_pvalue"] = adjusted_pvalues(result)
     arrays["outer_share"] = _outer_share(result["severity_ratio"])
+    if "quantile" in result.coords and result["quantile"].dtype.kind == "f":
+        arrays["quantile"] = result["quantile"]
     threshold = result.coords.get("threshold")
     if threshold is not None and threshold.dtype.kind == "f":
         arrays["threshold"] = threshold

@@ -31,6 +31,7 @@ from xtailcal._cutoffs import (
     SEVERITY_TEST_LEVEL,
     SMALLEST_EFFECT,
     SMALLEST_FAR_TAIL_SURPLUS,
+    SMALLEST_MEAN_ERROR,
     SPREAD_NOISE_PER_BIAS,
     SUPPORTING_EVIDENCE,
     WIDEST_OCCURRENCE_FACTOR,
@@ -78,7 +79,7 @@ def verdicts_of(
 ) -> list[Verdict]:
     """One verdict for each of the result's `rows`, at the false discovery rate `alpha`."""
     is_assessed, is_lower = kind_of(result) != ResultKind.EVALUATE, is_lower_tail(result)
-    verdicts = [_pooled_verdict(row, alpha, is_lower, is_assessed) for row in rows]
+    verdicts = [_pooled_verdict(row, alpha, tolerance, is_lower, is_assessed) for row in rows]
 
     if has_findings(result) and is_map(result):
         regions = regions_of_cells(result, alpha, tolerance)
@@ -98,19 +99,23 @@ def pooled_faults(result: xr.Dataset, row: Row) -> tuple[Fault, ...]:
     return _pooled_fault(row, is_lower_tail(result), is_assessed=True).codes
 
 
-def _pooled_verdict(row: Row, alpha: float, is_lower: bool, is_assessed: bool) -> Verdict:
+def _pooled_verdict(
+    row: Row, alpha: float, tolerance: float, is_lower: bool, is_assessed: bool
+) -> Verdict:
+    if row.adjusted_pvalue <= alpha:
+        return _pooled_fault(row, is_lower, is_assessed)
     if row.calibration_reason == Reason.NO_CASES:
         return Verdict(Status.UNDECIDED, shortage=Shortage.CASES)
     if row.forecast_kind == ForecastKind.SINGLE_RUN:
         return Verdict(Status.UNDECIDED, shortage=Shortage.DISTRIBUTION)
-    if row.adjusted_pvalue <= alpha:
-        return _pooled_fault(row, is_lower, is_assessed)
-    if shortage := _shortage(row, is_assessed):
+    if shortage := _shortage(row, tolerance, is_assessed):
         return Verdict(Status.UNDECIDED, shortage=shortage)
     return Verdict(Status.PASS, ruled_out=_ruled_out(row))
 
 
 def _pooled_fault(row: Row, is_lower: bool, is_assessed: bool) -> Verdict:
+    if row.bound_pvalue <= row.pooled_pvalue:
+        return Verdict(Status.FAULT, (Fault.of_occurrence(row.n_left_out - row.least_left_out),))
     if math.isinf(row.threshold):
         return _fault_of_whole_distribution(row, is_lower)
     return _fault_in_tail(row, is_lower, is_assessed)
@@ -125,6 +130,12 @@ def _with_groups(
     verdict = replace(pooled, groups=groups)
     if groups and (not is_pooled_fault or pooled.faults == (Fault.UNCLEAR,)):
         verdict = Verdict(Status.FAULT, groups=groups)
+    if _is_of_gauge(verdict):  # whose missing events would else be held against all cases
+        others = tuple(fault for fault in verdict.faults if fault != Fault.TOO_MANY_FORECAST)
+        verdict = replace(verdict, faults=others, causes=())
+    verdict = replace(verdict, findings=tuple(findings))
+    if _leaves_events_unjudged(row) or row.bound_pvalue <= alpha:
+        return verdict
 
     is_count_alone = set(verdict.faults) <= {Fault.TOO_FEW_FORECAST, Fault.TOO_MANY_FORECAST}
     are_minor = [is_minor(group, tolerance) for group in group_faults(findings, alpha)]
@@ -168,7 +179,7 @@ def _in_agreement(verdicts: Sequence[Verdict]) -> list[Verdict]:
 
 def remedies_for(verdicts: Sequence[Verdict], kind: ResultKind) -> list[Remedy]:
     """What to do next about all verdicts of one result, the most urgent first."""
-    serious = [verdict for verdict in verdicts if verdict.status == Status.FAULT]
+    serious = [x for x in verdicts if x.status == Status.FAULT and not _is_of_gauge(x)]
     regions = {verdict.region for verdict in verdicts if verdict.region}
     faults = {fault for verdict in serious for fault in verdict.codes}
     faults |= {fault for region in regions for fault in region.faults}
@@ -180,18 +191,25 @@ def remedies_for(verdicts: Sequence[Verdict], kind: ResultKind) -> list[Remedy]:
     remedies = []
     if faults and kind == ResultKind.EVALUATE:
         remedies.append(Remedy.CONFIRM_WITH_ASSESS)
+    if any(verdict.shortage == Shortage.FORECASTS for verdict in verdicts):
+        remedies.append(Remedy.FILL_GAPS)
     if is_local:
         remedies.append(Remedy.REPAIR_BY_GROUP)
     if faults & _WHOLE_DISTRIBUTION:
         remedies.append(Remedy.CORRECT_WHOLE_DISTRIBUTION)
     elif faults and not is_local:
         remedies.append(Remedy.REPAIR_TAIL)
-    of_events = Shortage.BLOCKS, Shortage.EVENTS, Shortage.INDEPENDENT_EVENTS
+    of_events = Shortage.BLOCKS, Shortage.EVENTS, Shortage.INDEPENDENT_EVENTS, Shortage.EVIDENCE
     if any(verdict.shortage in of_events for verdict in verdicts):
         remedies.append(Remedy.GATHER_EVENTS)
     if not faults and passing_share(verdicts) >= PASSING_SHARE:
         remedies += [Remedy.COMPARE, Remedy.MONITOR]
     return remedies
+
+
+def _is_of_gauge(verdict: Verdict) -> bool:
+    """Whether a place without any event explains the fault, so that the forecast may be sound."""
+    return bool(verdict.groups) and verdict.groups[0].finding.is_silent_gauge
 
 
 def passing_share(verdicts: Sequence[Verdict]) -> float:
@@ -203,32 +221,51 @@ def passing_share(verdicts: Sequence[Verdict]) -> float:
 # ------------------------------
 
 
-def _shortage(row: Row, is_assessed: bool) -> Shortage | None:
+def _shortage(row: Row, tolerance: float, is_assessed: bool) -> Shortage | None:
     """What keeps a forecast from passing, though no fault was found. None if nothing does."""
+    if _leaves_events_unjudged(row):
+        return Shortage.FORECASTS
     has_few_events = max(row.n_exceedances, row.expected_exceedances) < FEWEST_EVENTS_TO_PASS
-    # `evaluate` tells these two causes apart. `assess` chooses the blocks itself, and does not.
-    if not is_assessed and row.calibration_reason == Reason.TOO_FEW_BLOCKS:
+    has_many_events = row.independent_events >= FEWEST_EVENTS_TO_PASS
+    if row.calibration_reason == Reason.TOO_FEW_BLOCKS and (has_many_events or not is_assessed):
         return Shortage.BLOCKS
     if not is_assessed and has_few_events:
         return Shortage.EVENTS
 
-    could_miss_a_fault = (
+    lacks_events = (
         has_few_events
         or row.calibration_reason != Reason.NONE
         or row.independent_events < FEWEST_INDEPENDENT
-        or not _occurrence_factor(row) <= WIDEST_OCCURRENCE_FACTOR
     )
-    if is_assessed:
-        is_borderline = abs(_occurrence_evidence(row)) > CLEAR_EVIDENCE
-        could_miss_a_fault |= is_borderline or _pit_distance(row) > WIDEST_PIT_DISTANCE
+    if is_assessed and not lacks_events and excludes_one(row):
+        return None if _occurrence_factor(row) <= tolerance else Shortage.EVIDENCE
+    could_miss_a_fault = (
+        lacks_events
+        or not _occurrence_factor(row) <= WIDEST_OCCURRENCE_FACTOR
+        or (is_assessed and row.pit_distance > WIDEST_PIT_DISTANCE)
+    )
     return Shortage.INDEPENDENT_EVENTS if could_miss_a_fault else None
 
 
+def _leaves_events_unjudged(row: Row) -> bool:
+    """Whether the forecast fails when events come, or its points fall short of most of them."""
+    falls_short = row.n_left_out > max(row.n_exceedances, FEWEST_EVENTS)
+    return row.has_selective_gaps or falls_short
+
+
+def excludes_one(row: Row) -> bool:
+    """Whether the interval of the occurrence ratio lies on one side of 1."""
+    return abs(_occurrence_evidence(row)) > CLEAR_EVIDENCE
+
+
 def _ruled_out(row: Row) -> Note:
-    """The sizes of fault that the intervals exclude."""
-    if math.isinf(row.threshold):  # where the occurrence ratio is 1 by definition
-        return Note(NoteCode.RULED_OUT, (_pit_distance(row),))
-    return Note(NoteCode.RULED_OUT, (_occurrence_factor(row), _pit_distance(row)))
+    """The sizes of fault that the intervals exclude, each with the name of its variable."""
+    sizes = {}
+    if not math.isinf(row.threshold):  # where the occurrence ratio is 1 by definition
+        sizes["occurrence_ratio"] = _occurrence_factor(row)
+    if row.is_severity_tested or not sizes:
+        sizes["mean_excess_pit"] = row.pit_distance
+    return Note(NoteCode.RULED_OUT, tuple(sizes.values()), tuple(sizes))
 
 
 def _occurrence_factor(row: Row) -> float:
@@ -236,11 +273,6 @@ def _occurrence_factor(row: Row) -> float:
     if not row.occurrence_ratio_lower > 0:
         return np.nan
     return max(row.occurrence_ratio_upper, 1 / row.occurrence_ratio_lower)
-
-
-def _pit_distance(row: Row) -> float:
-    """The furthest that the interval lets the mean excess PIT lie from one half."""
-    return max(0.5 - row.mean_excess_pit_lower, row.mean_excess_pit_upper - 0.5)
 
 
 # Where the test rejects
@@ -266,7 +298,7 @@ def _fault_in_tail(row: Row, is_lower: bool, is_assessed: bool) -> Verdict:
     # A fault of the whole distribution is named if it pushes the tail the way that it is off.
     direction = np.sign(occurrence if _strongest(evidence) == in_occurrence else severity)
     of_body = _body_evidence(
-        row.body_shift, row.body_spread, row.independent_cases, is_lower, direction
+        row, row.body_shift, row.body_spread, row.independent_cases, is_lower, direction
     )
     verdict = replace(verdict, causes=_clear(of_body))
 
@@ -294,6 +326,8 @@ def _tail_evidence(row: Row) -> tuple[float, float]:
     surplus_test_decided = row.surplus_pvalue <= row.pooled_pvalue
     if surplus_test_decided or row.occurrence_ratio > GROSS_OCCURRENCE_RATIO:
         occurrence = max(occurrence, DECISIVE_EVIDENCE)
+    if row.deficit_pvalue <= row.pooled_pvalue:
+        occurrence = min(occurrence, -DECISIVE_EVIDENCE)
     return occurrence, severity
 
 
@@ -320,7 +354,7 @@ def _fault_of_whole_distribution(row: Row, is_lower: bool) -> Verdict:
         shift = _severity_evidence(row)
         evidence = {_bias(shift, is_lower): abs(shift)}
     else:
-        evidence = _body_evidence(row.curve_shift, row.curve_spread, events, is_lower)
+        evidence = _body_evidence(row, row.curve_shift, row.curve_spread, events, is_lower)
     faults = _clear(evidence)
 
     # An ensemble's last rank blurs what a bias or a spread does to the far tail.
@@ -336,11 +370,13 @@ def _fault_of_whole_distribution(row: Row, is_lower: bool) -> Verdict:
 
 
 def _body_evidence(
-    shift: float, spread: float, n_cases: float, is_lower: bool, direction: float = 0
+    row: Row, shift: float, spread: float, n_cases: float, is_lower: bool, direction: float = 0
 ) -> dict[Fault, float]:
     """How clearly a bias and a wrong spread show, beyond both chance and what is negligible.
 
-    With a `direction`, a fault that would push the tail the other way gets no evidence.
+    The PITs give the `shift` and the `spread`. Drizzle on dry days can turn the sign of that shift,
+    so the means overrule it. With a `direction`, a fault that would push the tail the other way
+    gets no evidence.
     """
     log_spread = np.nan_to_num(np.log(spread))
     noise = BODY_NOISE / math.sqrt(max(n_cases, 1))
@@ -351,6 +387,10 @@ def _body_evidence(
         noise * (1 + SPREAD_NOISE_PER_BIAS * abs(shift)),
         SMALLEST_EFFECT + BODY_CROSS_TALK * abs(shift),
     )
+    if row.rms_error > 0:
+        of_means = row.mean_error / row.rms_error * (1 if is_lower else -1)
+        if of_means * shift <= 0:
+            shift, least_shift = of_means, max(noise, SMALLEST_MEAN_ERROR)
     in_spread = Fault.SPREAD_TOO_NARROW if log_spread > 0 else Fault.SPREAD_TOO_WIDE
     signed = {_bias(shift, is_lower): shift / least_shift, in_spread: log_spread / least_log_spread}
     return {fault: abs(x) if x * direction >= 0 else 0.0 for fault, x in signed.items()}

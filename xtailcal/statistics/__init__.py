@@ -13,18 +13,20 @@ sums. It is given their `runs`, rows of (first case, stop, cell), and `weights` 
 all are one. A case does not count where its p is NaN, which is why kernels test ``p >= 0``.
 """
 
-from xtailcal.statistics._body import Body, shift_and_spread
+from xtailcal.statistics._body import Bias, Body, shift_and_spread
 from xtailcal.statistics._bootstrap import BootstrapCurves, BootstrapOccurrence
-from xtailcal.statistics._counts import Counts, MeanThreshold, OffScale, Unforeseen
+from xtailcal.statistics._counts import Counts, MeanThreshold, Unforeseen
 from xtailcal.statistics._dependence import Dependence
 from xtailcal.statistics._group_sums import ROW_LABEL, SLOTS_LABEL, Groups, MapRegions
 from xtailcal.statistics._marginal import Marginal
 from xtailcal.statistics._merging import can_merge
 from xtailcal.statistics._misses import VALID_TIME_LABEL, Misses
+from xtailcal.statistics._outside_points import OutsidePoints
+from xtailcal.statistics._overall_test import DeficitTest
 from xtailcal.statistics._per_case import EXCESS_PIT, JOINT_SHARE, PROBABILITY, QUANTILE
 from xtailcal.statistics._pit_sums import STANDARD_U, BlockCounts
 from xtailcal.statistics._reliability import BIN_CENTRES, Reliability
-from xtailcal.statistics._scores import Brier, Twcrps
+from xtailcal.statistics._scores import Brier, CensoredLogScore, FairTwcrps, Twcrps
 from xtailcal.statistics._selection import SUMMARY_STATISTICS, calibration_statistics
 from xtailcal.statistics._tail_fit import TailFit
 from xtailcal.statistics._wagers import CautiousWagers, MeanError, Wager, Wagers
@@ -40,21 +42,25 @@ __all__ = [
     "STANDARD_U",
     "SUMMARY_STATISTICS",
     "VALID_TIME_LABEL",
+    "Bias",
     "BlockCounts",
     "Body",
     "BootstrapCurves",
     "BootstrapOccurrence",
     "Brier",
     "CautiousWagers",
+    "CensoredLogScore",
     "Counts",
+    "DeficitTest",
     "Dependence",
+    "FairTwcrps",
     "Groups",
     "MapRegions",
     "Marginal",
     "MeanError",
     "MeanThreshold",
     "Misses",
-    "OffScale",
+    "OutsidePoints",
     "Reliability",
     "TailFit",
     "Twcrps",

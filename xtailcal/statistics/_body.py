@@ -48,6 +48,39 @@ class Body(Statistic):
         }
 
 
+class Bias(Statistic):
+    """The mean error in the data's units, which the PITs alone can belie.
+
+    A model that drizzles on dry days lies above most observations, even with too little rain.
+    """
+
+    variables = {
+        "mean_error": ResultVariable("mean of the forecast less the observation", is_measured=True),
+        "rms_error": ResultVariable("root mean square of that difference", is_measured=True),
+    }
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Counts]
+
+    def sums(self, extent: Extent) -> Totals:
+        """Of w, w e and w e^2, for the error e of the forecast's mean."""
+        return Totals(extent.of_cells, 3)
+
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        if (mean := cases.distribution.mean()) is None:
+            return
+        counts = (cases.cell >= 0) & ~cases.batch.lacks_forecast
+        error, cell = (mean - cases.query.y)[counts], cases.cell[counts]
+        weight = cases.weights[counts] if len(cases.weights) else np.ones(len(cell))
+        for power in range(3):
+            sums.values[:, power] += np.bincount(cell, weight * error**power, len(sums.values))
+
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
+        n_thresholds = len(finished[Counts]["n_cases"]) // len(sums.values)
+        weight, errors, squares = np.repeat(sums.values, n_thresholds, axis=0).T
+        return {"mean_error": errors / weight, "rms_error": np.sqrt(squares / weight)}
+
+
 @np.errstate(all="ignore")
 def shift_and_spread(u: Array, shares: Array) -> tuple[Array, Array]:
     """The mean and standard deviation of the PITs' normal scores, which are ideally 0 and 1.

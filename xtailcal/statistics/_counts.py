@@ -8,6 +8,9 @@ from xtailcal._flags import ForecastKind, Reason
 from xtailcal._types import Array
 from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
 
+# A range that is this wide is all of (0, 1), but for rounding.
+_WHOLE_RANGE = 1 - 1e-4
+
 
 class Counts(Statistic):
     """How many cases and exceedances there are, and how many exceedances were expected."""
@@ -21,18 +24,25 @@ class Counts(Statistic):
         "n_unjudged": ResultVariable(
             "number of exceedances in cases without a forecast", dtype=np.int64
         ),
+        "n_unjudged_cases": ResultVariable(
+            "number of observed cases without a forecast", dtype=np.int64
+        ),
         "forecast_kind": ResultVariable("kind of forecast", dtype=np.int8, flags=ForecastKind),
     }
 
     def sums(self, extent: Extent) -> Totals:
-        """Of cases, and of exceedances: expected, seen, unforeseen, and without a forecast."""
-        return Totals(extent, 5)
+        """Of cases, and of exceedances: expected, seen, unforeseen, and without a forecast; and of
+        the cases without one.
+        """
+        return Totals(extent, 6)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
         _add_counts(sums.values, cases.runs, cases.exceeds, cases.probability)
+        unjudged = cases.cell[cases.batch.lacks_forecast & (cases.cell >= 0)]
+        np.add.at(sums.values.reshape(-1, cases.exceeds.shape[1], 6)[..., 5], unjudged, 1)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        cases, expected, events, unforeseen, unjudged = sums.values.T
+        cases, expected, events, unforeseen, unjudged, unjudged_cases = sums.values.T
         kinds = self.settings.kinds
         return {
             "n_cases": cases,
@@ -41,13 +51,14 @@ class Counts(Statistic):
             "exceedance_frequency": events / cases,
             "unforeseen_share": unforeseen / events,
             "n_unjudged": unjudged,
+            "n_unjudged_cases": unjudged_cases,
             "forecast_kind": np.repeat(kinds, len(cases) // len(kinds)),
         }
 
 
 @compiled(reorder_sums=True)
 def _add_counts(sums: Array, runs: Array, exceeds: Array, probability: Array) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], 5)
+    by_cell = sums.reshape(-1, exceeds.shape[1], 6)
     for first, stop, cell in runs:
         for j in range(exceeds.shape[1]):
             expected, cases, events, unforeseen, exceeding = 0.0, 0, 0, 0, 0
@@ -142,38 +153,40 @@ def _add_thresholds(sums: Array, runs: Array, thresholds: Array, probability: Ar
             by_cell[cell, j, 1] += total
 
 
-class OffScale(Statistic):
-    """The exceedances of which a forecast by quantiles or probabilities says nothing."""
+class Informative(Statistic):
+    """How much the exceedances say about severity.
+
+    An excess PIT is drawn over a range wherever the forecast cannot place the observation exactly.
+    If no member exceeds the threshold, that range is all of (0, 1), however large the excess was.
+    """
 
     variables = {
-        "n_off_scale": ResultVariable(
-            "number of exceedances beyond the forecast's last point", dtype=np.int64
+        "n_informative": ResultVariable(
+            "number of exceedances whose excess PIT is more than a random draw", dtype=np.int64
         ),
-        "n_left_out": ResultVariable(
-            "number of exceedances left out as a forecast does not reach the threshold",
-            dtype=np.int64,
-        ),
+        "drawn_share": ResultVariable("mean width of the ranges over which excess PITs are drawn"),
     }
+    uses_pit = True
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Counts]
 
     def sums(self, extent: Extent) -> Totals:
         return Totals(extent, 2)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        has_forecasts = cases.cell >= 0
-        for distribution in cases.batch.distributions:
-            has_forecasts &= ~distribution.missing()
-        exceeds = cases.exceeds & has_forecasts[:, None]
-
-        def count(totals: Array, is_counted: Array) -> None:
-            case, threshold = np.nonzero(exceeds & is_counted)
-            np.add.at(totals, cases.cell[case] * exceeds.shape[1] + threshold, 1)
-
-        if (is_off_scale := cases.distribution.off_scale(cases.query.y)) is not None:
-            count(sums.values[:, 0], is_off_scale[:, None])
-        count(sums.values[:, 1], np.isnan(cases.probability))
+        events = cases.events
+        beyond, reaching = (end[events.case] for end in cases.tail_range)
+        member_weight = 1 / cases.n_members[events.case] if len(cases.n_members) else 0
+        joint_share = (events.probability + member_weight) / (1 + member_weight)
+        width = np.clip(np.nan_to_num((reaching - beyond) / joint_share), 0, 1)
+        np.add.at(sums.values[:, 0], events.series, width < _WHOLE_RANGE)
+        np.add.at(sums.values[:, 1], events.series, width)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return dict(zip(self.variables, sums.values.T, strict=True))
+        n_informative, widths = sums.values.T
+        drawn_share = widths / finished[Counts]["n_exceedances"]
+        return {"n_informative": n_informative, "drawn_share": drawn_share}
 
 
 def first_reason(

@@ -131,11 +131,15 @@ def _block_variances(finished: Finished) -> list[Array]:
     """
     blocks, pit_sum = finished[BlockCounts], finished[BlockCurves]["pit"]
     observed, total = blocks["observed"], finished[Occurrence]["observed"]
-    n_blocks, ratio = blocks["n_used"], finished[Occurrence]["occurrence_ratio"]
+    n_blocks = blocks["n_used"]
+    # A surplus is spread evenly, as scaling up a forecast that seldom expects an event would make
+    # its few wet blocks look like storms.
+    due = blocks["expected"] * np.fmin(finished[Occurrence]["occurrence_ratio"], 1)[:, None]
+    surplus = total - due.sum(axis=1)
     mean_pit = pit_sum.sum(axis=1) / total
     residuals = (
         observed - blocks["used"] * (total / n_blocks)[:, None],
-        observed - blocks["expected"] * ratio[:, None],
+        observed - due - blocks["used"] * (surplus / n_blocks)[:, None],
         (pit_sum - observed * mean_pit[:, None]) / math.sqrt(_UNIFORM_VARIANCE),
     )
     bessel = np.where(n_blocks > 1, n_blocks / (n_blocks - 1), np.nan)

@@ -2,6 +2,10 @@
 
 For an ensemble, q is the share of members and observation together that exceed the threshold, and
 for other forecasts it is p. Given q, an exceedance has the probability q.
+
+An ensemble's bins of probability go by the share that the members would have had if the observation
+were among those that exceed. That follows from q, so the test holds, and it puts each exceedance
+into the bin of the probability that was issued for it.
 """
 
 import math
@@ -93,6 +97,7 @@ class Groups(Statistic):
         of_all_cases = {
             "finding_n_exceedances": finished[Counts]["n_exceedances"],
             "finding_expected_exceedances": finished[Counts]["expected_exceedances"],
+            "finding_calibrated_exceedances": finished[Counts]["expected_exceedances"],
             "finding_ratio": finished[Occurrence]["occurrence_ratio"],
             "finding_ratio_lower": finished[self._interval]["occurrence_ratio_lower"],
             "finding_ratio_upper": finished[self._interval]["occurrence_ratio_upper"],
@@ -205,21 +210,25 @@ def _add_cases(
             if not p + exceeded > 0 or cell[i] < 0:
                 continue
             w = weights[i] if len(weights) else 1.0
-            q, is_lowest = p, p < unforeseen_below
+            q, issued, if_exceeded, lowest = p, p, p, unforeseen_below
             if len(members):
-                n_exceeding = p * members[i] + exceeded
-                q, is_lowest = n_exceeding / (members[i] + 1), n_exceeding < 1.5
+                n_above = np.rint(p * members[i])
+                q, lowest = (n_above + exceeded) / (members[i] + 1), 0.5 / members[i]
+                if_exceeded = (n_above + exceeded - 1) / members[i]
             variance, z = w * w * q * (1 - q), pit[i, j]
             row = ((cell[i] * n_thresholds + j) * n_blocks + block[i] - first_block) * n_slots
 
             for partition in range(len(slots)):
                 at = row + slots[partition, i]
                 _add_terms(flat, at, w * q, w * p, p, variance, exceeded, w, z, far_pit)
+                flat[at * _N_TERMS + 8] += p
             if len(edges):
-                bin_number = 1
+                at, as_issued = row + (if_exceeded >= lowest), row + (issued >= lowest)
                 for edge in edges:
-                    bin_number += q >= edge
-                at = row if is_lowest else row + bin_number
+                    at += if_exceeded >= edge
+                    as_issued += issued >= edge
+                flat[as_issued * _N_TERMS + 8] += p
+                flat[(row + len(edges) + 2) * _N_TERMS + 8] += p
                 _add_terms(flat, at, w * q, w * q, q, variance, exceeded, w, z, far_pit)
                 g, at = 1 / math.sqrt(max(q, _LEAST_TREND_PROBABILITY)), row + len(edges) + 2
                 _add_terms(

@@ -22,15 +22,16 @@ from xtailcal._flags import GroupKind
 from xtailcal._types import Array
 from xtailcal.arguments import Group
 from xtailcal.engine import ResultVariable, Settings
+from xtailcal.statistics._bets import deficit_pvalue, dispersion_sums, winnings
 from xtailcal.statistics._blocked_test import MOST_DEFICIT_INFLATION, sign_flips
 from xtailcal.statistics._calibration_test import TIE
-from xtailcal.statistics._overall_test import winnings
 
 FINDING_VARIABLES = {
     f"finding_{name}": ResultVariable(f"{meaning} in each group of cases", "finding")
     for name, meaning in {
         "n_exceedances": "number of exceedances",
         "expected_exceedances": "number of exceedances that the forecasts expect",
+        "calibrated_exceedances": "number of exceedances that a calibrated forecast would have",
         "ratio": "occurrence ratio",
         "ratio_lower": "lower confidence limit of the occurrence ratio",
         "ratio_upper": "upper confidence limit of the occurrence ratio",
@@ -63,6 +64,8 @@ _SCATTER_DEVIATIONS = 2
 # One place is left out of the scatter if its own adjusted p-value is below this.
 _OUTLYING_PVALUE = 0.05
 _UNIFORM_VARIANCE = 1 / 12
+# The groups that are more than a set of cases.
+_NOT_PLAIN = (GroupKind.TREND, GroupKind.SCATTER)
 # Sums differ by less than this with the order of their terms, which must decide nothing.
 _ROUNDING = 1e-9
 
@@ -78,6 +81,7 @@ class GroupSums(NamedTuple):
     n_observed: Array  # I
     pit: Array  # w I (z - 1/2)
     far: Array  # w I, where z is above `FAR_EXCESS_PIT`
+    n_issued: Array  # p; in a bin of probability, over the cases whose p lies in it
 
 
 class _Test(NamedTuple):
@@ -100,11 +104,11 @@ def examine(
     totals = GroupSums(*(sums.sum(axis=-1) for sums in blocks))
     inflation = inflation[:, None]
 
-    is_part = (totals.joint > 0) | (totals.observed > 0)
+    is_part = (totals.joint > 0) | (totals.observed > 0) | (totals.n_issued > 0)
     is_part &= (totals.joint < _NEARLY_ALL * totals.joint[:, :1]) | (kinds == GroupKind.ALL)
     has_events = np.maximum(totals.n_observed, totals.n_expected) >= FEWEST_EVENTS - _ROUNDING
     has_blocks = np.count_nonzero(blocks.joint + blocks.observed, axis=-1) >= FEWEST_BLOCKS_OF_GROUP
-    is_plain = ~np.isin(kinds, [GroupKind.TREND, GroupKind.SCATTER])
+    is_plain = ~np.isin(kinds, _NOT_PLAIN)
     has_bets = is_part & has_events & is_plain & ((kinds != GroupKind.ALL) | is_all_tested)
     is_tested = has_bets & has_blocks
 
@@ -118,8 +122,10 @@ def examine(
     signs = sign_flips(values.shape[1], settings.resamples, settings.seed).astype(np.float32)
     share = 1.0 if is_all_tested else GROUPS_SHARE
     occurrence_pvalue, severity_pvalue = _max_t_pvalues([occurrence, severity], signs) / share
+    deficit = _deficit_pvalues(blocks, totals, kinds, inflation)
+    deficit[has_few_storms] = 1
     found = _estimates(blocks, totals, inflation, settings.level) | {
-        "occurrence_pvalue": np.fmin(occurrence_pvalue, _surplus_pvalues(blocks, has_bets)),
+        "occurrence_pvalue": np.fmin(occurrence_pvalue, _gross_pvalues(blocks, deficit, has_bets)),
         "severity_pvalue": severity_pvalue,
         "deviance": np.where(kinds == GroupKind.TREND, occurrence.score**2, _explained(totals)),
     }
@@ -242,15 +248,33 @@ def _few_blocks_scale(n_blocks: Array) -> Array:
     return _CRITICAL_SCORE / np.sqrt(-n * np.expm1(-(_CRITICAL_SCORE**2) / (n - 1.5)))
 
 
-def _surplus_pvalues(blocks: GroupSums, has_bets: Array) -> Array:
-    """The bets of the surplus test on each group, with Bonferroni's adjustment.
+def _gross_pvalues(blocks: GroupSums, deficit_pvalues: Array, has_bets: Array) -> Array:
+    """The bounds on a surplus and on a deficit in each group, with Bonferroni's adjustment.
 
-    A score cannot pass the root of its number of blocks, however unlikely the events were.
+    A score cannot pass the root of its number of blocks, however gross the fault.
     """
-    pvalues = np.full(has_bets.shape, np.nan)
-    pvalues[has_bets] = 1 / winnings(blocks.observed[has_bets], blocks.joint[has_bets])
+    pvalues = np.where(has_bets, deficit_pvalues, np.nan)
+    of_surplus = 1 / winnings(blocks.observed[has_bets], blocks.joint[has_bets])
+    pvalues[has_bets] = np.fmin(pvalues[has_bets], of_surplus)
     pvalues *= has_bets.sum(axis=1, keepdims=True)
     return np.where(pvalues < 1, pvalues, np.nan)
+
+
+def _deficit_pvalues(blocks: GroupSums, totals: GroupSums, kinds: Array, inflation: Array) -> Array:
+    """The bound on a deficit in each group.
+
+    A group that lacks its events cannot show how they cluster. So their size is at least that in
+    the groups of its kind together, such as all places.
+    """
+    squares, events = dispersion_sums(blocks.observed, blocks.joint)
+    kind_names = np.array([GroupKind(kind).by for kind in kinds])
+    is_alike = (kind_names[:, None] == kind_names) & ~np.isin(kinds, _NOT_PLAIN)[:, None]
+    of_its_kind = (squares @ is_alike) / (events @ is_alike)
+    of_single_cases = np.fmax(totals.variance / totals.joint, totals.expected / totals.n_expected)
+    size = np.fmax(np.maximum(of_its_kind, of_single_cases), squares / events)
+    size[np.isnan(of_its_kind)] = np.inf
+    n_blocks = np.count_nonzero(blocks.joint, axis=-1)
+    return deficit_pvalue(totals.observed, totals.joint, size * inflation, n_blocks)
 
 
 def _scatter(
@@ -308,7 +332,8 @@ def _estimates(
     far_expected = (1 - FAR_EXCESS_PIT) * totals.expected
     return {
         "n_exceedances": totals.n_observed,
-        "expected_exceedances": totals.n_expected,
+        "expected_exceedances": totals.n_issued,
+        "calibrated_exceedances": totals.n_expected,
         "ratio": totals.observed / totals.expected,
         "ratio_lower": lower / totals.expected,
         "ratio_upper": upper / totals.expected,

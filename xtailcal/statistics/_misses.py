@@ -1,6 +1,7 @@
 """The exceedances that the forecast held least likely."""
 
 import copy
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Self
 
@@ -22,6 +23,7 @@ _ROW = np.dtype(
         ("mildness", np.float64),  # the distance towards the tail, negated
         ("case", np.int64),
         ("event", np.int64),
+        ("stratum", np.int64),
         ("obs", np.float64),
         ("threshold", np.float64),
     ]
@@ -66,6 +68,7 @@ class Misses(ArchiveStatistic):
 
     variables = {
         "miss_case": ResultVariable("number of the case of each miss", dtype=np.int64),
+        "miss_stratum_number": ResultVariable("number of the stratum of each miss", dtype=np.int64),
         "miss_obs": ResultVariable("observation of each miss", is_measured=True),
         "miss_threshold": ResultVariable("threshold of each miss", is_measured=True),
         "miss_probability": ResultVariable("probability of a value as extreme as each miss"),
@@ -123,6 +126,7 @@ class Misses(ArchiveStatistic):
         rows = np.empty(len(case), _ROW)
         rows["probability"], rows["nearness"] = probability[is_candidate], nearness[is_candidate]
         rows["obs"], rows["case"] = cases.batch.y[case], cases.batch.positions[case]
+        rows["stratum"] = cases.cell[case] % math.prod(cases.batch.reader.group_sizes)
         rows["mildness"] = -sign * rows["obs"]
         rows["threshold"] = cases.query.thresholds_of(case)[:, j]
         place = rows["case"] - sum(
@@ -146,6 +150,7 @@ class Misses(ArchiveStatistic):
         }
         return found | {
             "miss_case": laid_out(rows["case"], -1),
+            "miss_stratum_number": laid_out(rows["stratum"], -1),
             "miss_distance": laid_out(-rows["nearness"], np.nan),
         }
 

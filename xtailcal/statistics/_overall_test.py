@@ -1,27 +1,31 @@
 """The p-value that verdicts follow, and the tests of severity and surplus that enter it."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.special
 
 from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS
+from xtailcal._flags import ForecastKind
 from xtailcal._types import Array
 from xtailcal.engine import Finished, ResultVariable, Statistic
+from xtailcal.statistics._bets import (
+    deficit_pvalue,
+    dispersion_sums,
+    poisson_surplus_pvalue,
+    winnings,
+)
 from xtailcal.statistics._blocked_test import MOST_DEFICIT_INFLATION, BlockedTest, block_inflation
 from xtailcal.statistics._calibration_test import IndependentTest, NullVariance
 from xtailcal.statistics._counts import Counts
-from xtailcal.statistics._dependence import ClusterCheck, IndependentEvents
+from xtailcal.statistics._dependence import ClusterCheck, Dependence, IndependentEvents
+from xtailcal.statistics._outside_points import OutsidePoints
 from xtailcal.statistics._pit_sums import BlockCounts, BlockCurves, PitMoments
 from xtailcal.statistics._ratios import Occurrence
 
 # Bonferroni's shares of the level. The calibration test sees most faults, and so gets most.
 _CALIBRATION_SHARE, _SEVERITY_SHARE = 0.8, 0.2
-# Each of the surplus test's strategies stakes so many times its capital, over all blocks together.
-_STAKES = (1.0, 3.0, 9.0)
-# No block takes more than this share of the capital.
-_MOST_RISKED = 0.9
+# Extremes can cluster more than other errors do, and the members cluster too.
+_DEFICIT_CAUTION = 2
 
 
 class SeverityTest(Statistic):
@@ -93,40 +97,39 @@ class SurplusTest(Statistic):
             expected = (expected + member_weight[:, None] * observed) / (1 + member_weight[:, None])
             return {"surplus_pvalue": np.minimum(1 / winnings(observed, expected), 1)}
 
-        # A Poisson count has the heaviest tail of all sums of independent indicators.
         observed, expected = (
             finished[Counts]["n_exceedances"],
             finished[Counts]["expected_exceedances"],
         )
         expected = (expected + member_weight * observed) / (1 + member_weight)
-        poisson_tail = np.where(
-            observed >= expected + 0.5, scipy.special.gammainc(observed, expected), 1
-        )
-        return {"surplus_pvalue": np.minimum(2 * poisson_tail, 1)}
+        return {"surplus_pvalue": poisson_surplus_pvalue(observed, expected)}
 
 
-@np.errstate(all="ignore")
-def winnings(observed: Array, expected: Array) -> Array:
-    """The mean over six strategies of the product of each block's 1 + k (N - E).
+class DeficitTest(Statistic):
+    """A test for far too few exceedances in blocks, which holds up even if there is none.
 
-    Each factor has mean one under any dependence within the block, so one over this is a p-value.
-    Half of the strategies stake the same share on each block, and half stake in proportion to E.
+    So few exceedances cannot show how they cluster, but the PITs of all cases do.
     """
-    result = np.zeros(len(observed))
-    has_surplus = observed.sum(axis=1) > expected.sum(axis=1)
-    rows = np.flatnonzero(has_surplus | np.any((expected == 0) & (observed > 0), axis=1))
-    observed, expected = observed[rows], expected[rows]
-    is_bet = (expected > 0) | (observed > 0)
-    gain = np.where(is_bet, observed / expected - 1, 0)
-    even = 1 / np.count_nonzero(is_bet, axis=1, keepdims=True)
-    proportional = np.where(expected > 0, expected / expected.sum(axis=1, keepdims=True), 1)
-    for stake, share in itertools.product(_STAKES, (even, proportional)):
-        result[rows] += np.prod(1 + np.minimum(stake * share, _MOST_RISKED) * gain, axis=1)
-    return result / (2 * len(_STAKES))
+
+    variables = {"deficit_pvalue": ResultVariable("p-value of the test for too few exceedances")}
+
+    def needs(self) -> list[type[Statistic]]:
+        return [Counts, Occurrence, NullVariance, BlockCounts, Dependence]
+
+    def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
+        blocks, null = finished[BlockCounts], finished[NullVariance]
+        observed, expected = finished[Occurrence]["observed"], finished[Occurrence]["expected"]
+        joint = (expected + null["member_weight"] * observed) / (1 + null["member_weight"])
+        squares, events = dispersion_sums(blocks["observed"], blocks["expected"])
+        of_all_cases = finished[Counts]["n_cases"] / finished[Dependence]["independent_cases"]
+        size = np.fmax(squares / events, of_all_cases * null["variance"] / joint)
+        size *= _DEFICIT_CAUTION * (1 + blocks["missed_variance"])
+        n_blocks = np.count_nonzero(blocks["expected"], axis=1)
+        return {"deficit_pvalue": deficit_pvalue(observed, joint, size, n_blocks)}
 
 
 class OverallTest(Statistic):
-    """The calibration, severity and surplus tests together, under one error rate."""
+    """The calibration and severity tests, and the bounds on gross faults, under one error rate."""
 
     variables = {
         "overall_pvalue": ResultVariable("p-value of the tests of occurrence and severity")
@@ -137,7 +140,12 @@ class OverallTest(Statistic):
         return BlockedTest if self.settings.n_blocks else IndependentTest
 
     def needs(self) -> list[type[Statistic]]:
-        return [self._calibration_test, SeverityTest, SurplusTest]
+        tests: list[type[Statistic]] = [self._calibration_test, SeverityTest, SurplusTest]
+        if self.settings.n_blocks and self.settings.cautious:
+            tests.append(DeficitTest)
+        if ForecastKind.POINTS in self.settings.kinds:
+            tests.append(OutsidePoints)
+        return tests
 
     def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
         calibration = finished[self._calibration_test]["calibration_pvalue"]
@@ -149,5 +157,11 @@ class OverallTest(Statistic):
         surplus = finished[SurplusTest]["surplus_pvalue"]
         if not self.settings.n_blocks:
             surplus = np.where(np.isnan(calibration), surplus / _CALIBRATION_SHARE, np.nan)
-        pvalue = np.fmin(pvalue, np.where(surplus < 1, surplus, np.nan))
+        bounds = [surplus]
+        if DeficitTest in finished:
+            bounds.append(finished[DeficitTest]["deficit_pvalue"])
+        if OutsidePoints in finished:
+            bounds.append(finished[OutsidePoints]["bound_pvalue"])
+        for bound in bounds:
+            pvalue = np.fmin(pvalue, np.where(bound < 1, bound, np.nan))
         return {"overall_pvalue": np.minimum(pvalue, 1)}

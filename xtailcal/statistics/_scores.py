@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from xtailcal._compile import compiled, kernel_ready
-from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS
+from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS, LEAST_SCORED_PROBABILITY
 from xtailcal._flags import ScoreReason
 from xtailcal._types import Array
 from xtailcal.engine import BlockTotals, EvaluatedBatch, Extent, Finished, ResultVariable, Statistic
@@ -74,7 +74,7 @@ class _Score(Statistic):
             sums.values,
             *where,
             cases.weights,
-            cases.probability,
+            cases.batch.lacks_forecast,
             cases.exceeds,
             kernel_ready(own),
             kernel_ready(reference),
@@ -201,6 +201,40 @@ class Twcrps(_Score):
         return cases.distribution.twcrps(cases.query.y, cases.query.thresholds)
 
 
+class FairTwcrps(_Score):
+    """The same, less the part that is due to an ensemble's finite size."""
+
+    name = "fair_twcrps"
+    variables = _variables(name, "fair threshold-weighted CRPS", is_measured=True)
+
+    def of_cases(self, cases: EvaluatedBatch) -> Array:
+        return cases.distribution.with_fair_scores.twcrps(cases.query.y, cases.query.thresholds)
+
+
+class CensoredLogScore(_Score):
+    """Minus the log of the probability of the observation's bin, at one threshold.
+
+    One bin holds all that is short of the threshold, and the others meet at the excesses
+    ``score_edges``. Unlike the twCRPS, it weighs a rare event by how unlikely it was held.
+    """
+
+    name = "log_score"
+    variables = _variables(name, "censored logarithmic score", is_measured=False)
+
+    def of_cases(self, cases: EvaluatedBatch) -> Array:
+        forecast, probability = cases.distribution, 1 - cases.probability[:, 0]
+        if len(rows := np.flatnonzero(cases.exceeds[:, 0])):
+            edges = np.concatenate([[0], self.settings.axes["score_edges"].data, [np.inf]])
+            threshold, part = cases.query.thresholds_of(rows)[:, 0], forecast.take(rows)
+            own_bin = np.searchsorted(edges[1:], forecast.sign * (cases.query.y[rows] - threshold))
+            near, far = (
+                np.exp(part.log_tail_anywhere(threshold + forecast.sign * edges[own_bin + end]))
+                for end in (0, 1)
+            )
+            probability[rows] = near - far
+        return -np.log(np.maximum(probability, LEAST_SCORED_PROBABILITY))[:, None]
+
+
 class Brier(_Score):
     """The Brier score (p - I)^2, less the part that is due to a finite ensemble if it is fair."""
 
@@ -220,7 +254,7 @@ def _add(
     block: Array,
     first_block: int,
     weights: Array,
-    probability: Array,
+    lacks_forecast: Array,
     exceeds: Array,
     scores: Array,
     reference: Array,
@@ -231,7 +265,7 @@ def _add(
             own = by_cell[cell, j, block[first] - first_block]
             weight = total = difference = n_events = 0.0
             for i in range(first, stop):
-                if not probability[i, j] >= 0:
+                if lacks_forecast[i]:
                     continue
                 w, r = weights[i] if len(weights) else 1.0, reference[i, j]
                 d = scores[i, j] - r

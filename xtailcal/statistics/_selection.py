@@ -6,11 +6,12 @@ from xtailcal.engine import Statistic
 from xtailcal.statistics._blocked_test import BlockedTest
 from xtailcal.statistics._calibration_test import IndependentTest
 from xtailcal.statistics._classical_tests import BinomialTest, KolmogorovTest
-from xtailcal.statistics._counts import Counts, OffScale
+from xtailcal.statistics._counts import Counts, Informative
 from xtailcal.statistics._dependence import Dependence, IndependentEvents
 from xtailcal.statistics._intervals import DeltaCurves, DeltaOccurrence, IntervalReason
 from xtailcal.statistics._jackknife import JackknifeCurves, JackknifeOccurrence
 from xtailcal.statistics._marginal import Marginal
+from xtailcal.statistics._outside_points import OutsidePoints
 from xtailcal.statistics._overall_test import OverallTest, SeverityTest, SurplusTest
 from xtailcal.statistics._ratios import Curves, Distances, Occurrence
 
@@ -22,7 +23,8 @@ _FOR_ANY_CASES = (
     Distances,
     Marginal,
     Counts,
-    OffScale,
+    Informative,
+    OutsidePoints,
     IntervalReason,
     BinomialTest,
     KolmogorovTest,

@@ -78,7 +78,9 @@ def along_axis(ax: Axes, result: xr.Dataset, by: str, alpha: float, bands: bool)
     texts = [text.replace(" to ", " to\n") if by == "lead" else text for text in texts]
     ax.set_xticks(range(len(labels)), texts, fontsize="small", **AS_TYPED)
     ax.set(xlim=(-0.5, max(len(labels), 1) - 0.5), xlabel=axis_label)
-    ax.set(yscale="log", ylim=(low, high), ylabel="Events observed / forecast")
+    has_members = any(finding.has_members for own in groups for finding in own)
+    due = "if calibrated" if by == "probability" and has_members else "forecast"
+    ax.set(yscale="log", ylim=(low, high), ylabel=f"Events observed / {due}")
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 6 else (1, 1.5, 2, 5, 7)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_locator(NullLocator())
