@@ -1,10 +1,9 @@
-"""How kernels are compiled. Importing this module imports numba, which is slow."""
+"""Kernels: the few loops that numba compiles, as NumPy is too slow for them on a large archive."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, overload
+from typing import Any, TypeVar, cast, overload
 
-import numba
 import numpy as np
 
 from xtailcal._types import Array
@@ -12,33 +11,68 @@ from xtailcal._types import Array
 # For no more series than this, NumPy and SciPy finish a statistic sooner than a kernel is loaded,
 # let alone compiled.
 FEW_SERIES = 32
+# NumPy goes through so many values in about the time that it takes to import numba.
+_VALUES_BEFORE_COMPILING = 10**7
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-@overload
-def compiled(function: Kernel) -> Kernel: ...
-@overload
-def compiled(*, reorder_sums: bool) -> Callable[[Kernel], Kernel]: ...
-def compiled(function: Any = None, *, reorder_sums: bool = False) -> Any:
-    """Compile on first use, release the GIL, divide as NumPy does, and cache on disk.
+class Kernel:
+    """A function that is compiled on first use, releases the GIL and is cached on disk.
+
+    If it has a counterpart `in_numpy`, that serves until the process has seen so many values that
+    compiling pays. A small job then never imports numba.
 
     numba's cache notices changes only to a kernel's own file, so a kernel may use no constant or
     kernel of another. A test holds them to that. `reorder_sums` lets sums vectorise.
     """
+
+    def __init__(
+        self, function: Callable[..., Any], in_numpy: Callable[..., Any] | None, reorder_sums: bool
+    ) -> None:
+        self.function, self.in_numpy, self._reorder_sums = function, in_numpy, reorder_sums
+        self.n_values_seen = 0
+
+    def __call__(self, values: Any, *others: Any) -> Any:
+        if self.in_numpy is not None:
+            self.n_values_seen += values.size
+            if self.n_values_seen < _VALUES_BEFORE_COMPILING:
+                return self.in_numpy(values, *others)
+        return self.compiled(values, *others)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        import numba
+
+        options = {
+            "nogil": True,
+            "error_model": "numpy",
+            "no_cfunc_wrapper": True,  # which nothing calls, and which takes time to compile
+            "fastmath": {"reassoc"} if self._reorder_sums else False,
+        }
+        try:
+            return numba.njit(cache=True, **options)(self.function)
+        except RuntimeError:
+            # Neither the package's folder nor the home folder is writable, as on some clusters.
+            return numba.njit(**options)(self.function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """By this, numba lets one kernel call another."""
+        return self.compiled._numba_type_
+
+
+@overload
+def compiled(function: _Function) -> _Function: ...
+@overload
+def compiled(
+    *, in_numpy: Callable[..., Any] | None = None, reorder_sums: bool = False
+) -> Callable[[_Function], _Function]: ...
+def compiled(function: Any = None, *, in_numpy: Any = None, reorder_sums: bool = False) -> Any:
+    """Make a function a `Kernel`."""
     if function is None:
-        return functools.partial(compiled, reorder_sums=reorder_sums)
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,  # which nothing calls, and which takes time to compile
-        "fastmath": {"reassoc"} if reorder_sums else False,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # Neither the package's folder nor the home folder is writable, as on some clusters.
-        return numba.njit(**options)(function)
+        return functools.partial(compiled, in_numpy=in_numpy, reorder_sums=reorder_sums)
+    return cast(Any, Kernel(function, in_numpy, reorder_sums))
 
 
 def kernel_ready(array: Array) -> Array:

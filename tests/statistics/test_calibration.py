@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xtailcal as xt
-from xtailcal.statistics._calibration_test import supremum_survival
+from xtailcal.statistics._calibration import supremum_survival
 
 
 def assert_size(pvalues):

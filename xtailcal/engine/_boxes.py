@@ -72,10 +72,10 @@ def looked_up(table: Array, of_table: Layout, rows: Array, of_rows: Layout, box:
     own_table = table[:, *(box[axis] for axis in of_table.axes)]
     shape, axes = shape_of(box), of_rows.axes + of_table.axes
     spread = [size if axis in axes else 1 for axis, size in enumerate(shape)]
-    values = np.empty((*shape, rows.shape[-1]))
-    for j in range(rows.shape[-1]):
-        values[..., j] = own_table[own_rows[..., j]].transpose(np.argsort(axes)).reshape(spread)
-    return values.reshape(-1, rows.shape[-1])
+    values = np.empty((rows.shape[-1], *shape))
+    for j, own in enumerate(values):
+        own[...] = own_table[own_rows[..., j]].transpose(np.argsort(axes)).reshape(spread)
+    return values.reshape(len(values), -1).T
 
 
 def codes(terms: Sequence[Array | None], box: Box) -> Array:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xtailcal._compile import compiled, kernel_ready
 from xtailcal._cutoffs import holds_undue_share
 from xtailcal._types import Array
 from xtailcal.engine._batches import OBS, Chunk, InputKey
@@ -34,8 +33,7 @@ from xtailcal.inputs import (
 _GRID_ROLES = ("latitude", "longitude", "y", "x")
 # Sums are told from this many cases of each lead, in this many parts of the archive.
 _PROBED_CASES, _PROBED_MEMBERS, _PROBES = 128, 4, 16
-# So many minima and maxima are kept side by side, for vector instructions.
-_LANES = 256
+_CACHED_VALUES, _SAMPLED_STEP = 2**18, 61
 # Each lead of a GRIB file is packed on its own, so a total may seem to fall by this share.
 _PACKING_NOISE = 1e-3
 # Observations follow an accumulation if they rise so many times as often as they fall.
@@ -74,7 +72,7 @@ class ValueSummary:
 
     # Where something was prepared: for each axis, the positions along it that have any value.
     present: dict[int, set[int]] = field(default_factory=dict)
-    # For the observations, if there are several models: see `Batch.unshared_counts`.
+    # For the observations, if there are several models: see `unshared_counts`.
     unshared: Array = field(default_factory=lambda: np.zeros((4, 1)))
 
     def __add__(self, other: "ValueSummary") -> "ValueSummary":
@@ -161,7 +159,7 @@ class QualityCheck:
             marked[key] = replace(layout, storage=storage)
             found.append(_look_for_codes(array, ends, storage, watched.converted))
             if key == OBS and self.seeks_rounding:
-                found[-1].largest = _largest_distinct(kernel_ready(storage.decode(array).ravel()))
+                found[-1].largest = _largest_distinct(storage.decode(array).ravel())
             if any(each.is_prepared for each in self.watched.values()):
                 found[-1].present = _positions_present(
                     storage.decode(array), layout, chunk, self.listed_axes
@@ -228,44 +226,20 @@ def _positions_present(
 
 
 def _extremes(values: Array) -> Array:
-    """The lowest and highest value, NaN aside."""
-    is_plain = values.dtype in (np.float32, np.float64) and values.flags.c_contiguous
-    if is_plain and values.size >= _LANES:
-        flat = values.reshape(-1).view()
-        flat.flags.writeable = False  # so that one compiled kernel serves
-        return np.array(_lowest_and_highest(flat), np.float64)
-    return np.array([reduce.reduce(values, axis=None) for reduce in (np.fmin, np.fmax)], np.float64)
+    """The lowest and highest value, NaN aside. Each piece is still in the cache for the second."""
+    pieces = [values]
+    if values.flags.c_contiguous:
+        pieces = np.array_split(values.reshape(-1), 1 + values.size // _CACHED_VALUES)
+    ends = np.array([(np.fmin.reduce(x, axis=None), np.fmax.reduce(x, axis=None)) for x in pieces])
+    return np.array([np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])], np.float64)
 
 
-def _lowest_and_highest(values: Array) -> tuple[float, float]:
-    """In one pass over memory, where NumPy would take two."""
-    low, high = (np.full(_LANES, start, values.dtype) for start in (np.inf, -np.inf))
-    _lower_and_raise(values, low, high)
-    return float(low.min()), float(high.max())
-
-
-@compiled
-def _lower_and_raise(values: Array, low: Array, high: Array) -> None:
-    for start in range(0, len(values), _LANES):
-        part = values[min(start, len(values) - _LANES) :]
-        for k in range(_LANES):
-            low[k] = part[k] if part[k] < low[k] else low[k]
-            high[k] = part[k] if part[k] > high[k] else high[k]
-
-
-@compiled
 def _largest_distinct(values: Array) -> Array:
-    largest = np.full(_DISTINCT, -np.inf)
-    for value in values:
-        if value > largest[0]:
-            k = 0
-            while k + 1 < _DISTINCT and largest[k + 1] <= value:
-                k += 1
-            if largest[k] != value:
-                for i in range(k):
-                    largest[i] = largest[i + 1]
-                largest[k] = value
-    return largest[largest > -np.inf]
+    """Those of a sample tell which of all values need to be sorted."""
+    of_sample = np.unique(values[::_SAMPLED_STEP])
+    of_sample = of_sample[of_sample > -np.inf][-_DISTINCT:]
+    floor = of_sample[0] if len(of_sample) == _DISTINCT else -np.finfo(values.dtype).max
+    return np.unique(values[values >= floor])[-_DISTINCT:].astype(np.float64)
 
 
 def _look_for_codes(

@@ -16,6 +16,7 @@ from xtailcal.engine._memory import SORTING, require_room
 from xtailcal.engine._quality_check import QualityCheck, ValueSummary
 from xtailcal.engine._statistic import ArchiveStatistic, PerCase, ResultVariable, Statistic
 from xtailcal.engine._sums import Extent, Sums
+from xtailcal.engine._tables import evaluate, unshared_counts
 
 # Roughly the bytes of temporaries for one case at one threshold: with PITs, without, and for values
 # that are not summed.
@@ -113,13 +114,16 @@ class Reducer:
                     *own.over_archive,
                 ]
                 every = [*partial.sums[number], *partial.over_archive[number]]
-                for cases in batch.evaluate(number, own.needs_pit, own.as_issued):
-                    for statistic, sums in zip(statistics, every, strict=True):
-                        if sums is not None:
-                            statistic.add(sums, cases)
-                if number == 0 and len(reader.models) > 1:
-                    seen[0].unshared = seen[0].unshared + batch.unshared_counts()
-                batch.release()
+                evaluated = evaluate(batch, number, own.needs_pit, as_issued=own.as_issued)
+                for cases, (statistic, sums) in itertools.product(
+                    evaluated, zip(statistics, every, strict=True)
+                ):
+                    if sums is not None:
+                        statistic.add(sums, cases)
+                if number == 0 and len(evaluated) > 1:
+                    seen[0].unshared = seen[0].unshared + unshared_counts(evaluated)
+                for cases in evaluated:
+                    cases.release()
         return seen
 
     def merge(self, parts: Sequence[PartialSums]) -> PartialSums:
@@ -191,8 +195,8 @@ def case_values(
     """With the axes (model, *cases, threshold)."""
     result = np.empty((len(reader.models), *_boxes.shape_of(chunk.box), n_thresholds))
     for batch in batches_of(reader, chunk, _BYTES_PER_VALUE * n_thresholds, batch_bytes):
-        for cases in batch.evaluate(0, wanted.uses_pit):
+        for cases in evaluate(batch, 0, wanted.uses_pit, picks=False):
             values = wanted.values(cases)
             result[cases.model][batch.box] = values.reshape(*_boxes.shape_of(batch.box), -1)
-        batch.release()
+            cases.release()
     return result

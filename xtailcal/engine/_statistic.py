@@ -12,8 +12,8 @@ import xarray as xr
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Array
 from xtailcal.arguments import Group
-from xtailcal.engine._batches import EvaluatedBatch
 from xtailcal.engine._sums import Extent, Sums
+from xtailcal.engine._tables import EvaluatedBatch
 from xtailcal.inputs import units_attrs
 
 

@@ -5,18 +5,20 @@ and a threshold, numbered in that order.
 """
 
 import copy
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from xtailcal._compile import compiled
 from xtailcal._types import Array
 
 # Sums are kept densely if a series is likely to fill them: if it has this many cases a slot.
 _CASES_PER_SLOT = 20
+# Runs are summed first if they are longer than this on average.
+_SHORTEST_RUNS = 8
 
 
 class Extent(NamedTuple):
@@ -48,36 +50,84 @@ class Sums(ABC):
     def nbytes(self) -> int: ...
 
 
+class Runs:
+    """Neighbouring entries that have the same `keys`, but for those whose first key is negative.
+
+    To sum each run, and then add the runs to their totals, is several times as fast as to add the
+    entries one by one. Short runs would gain nothing, so each entry is then a run of its own.
+    """
+
+    def __init__(self, *keys: Array) -> None:
+        begins = np.ones(len(keys[0]), bool)
+        begins[1:] = functools.reduce(np.logical_or, (key[1:] != key[:-1] for key in keys))
+        self._starts, self._size = None, len(begins)
+        if _SHORTEST_RUNS * np.count_nonzero(begins) < len(begins):
+            self._starts = np.flatnonzero(begins)
+            keys = tuple(key[self._starts] for key in keys)
+        self._kept = slice(None) if keys[0].min(initial=0) == 0 else keys[0] >= 0
+        self.keys = tuple(key[self._kept] for key in keys)
+
+    def total(self, terms: Array | float) -> Array:
+        """For each run, the sum of its `terms`."""
+        if self._starts is None:
+            return np.broadcast_to(np.asarray(terms, np.float64), self._size)[self._kept]
+        if np.ndim(terms) == 0:
+            return float(terms) * np.diff(self._starts, append=self._size)[self._kept]
+        return np.add.reduceat(np.asarray(terms, np.float64), self._starts)[self._kept]
+
+
 class Totals(Sums):
-    """`values` has the shape (series, *shape)."""
+    """Named sums. ``totals[name]`` lies along (series, *shape), or (series, block, *shape).
 
-    def __init__(self, extent: Extent, *shape: int) -> None:
-        self.values = np.zeros((extent.series, *shape))
+    Totals `by_block` hold only the blocks of their extent, which after merging are all.
+    """
 
-    def merged(self, others: Sequence[Self]) -> Self:
-        total = copy.copy(self)
-        total.values = _added([self.values, *(other.values for other in others)])
-        return total
+    def __init__(
+        self, extent: Extent, *names: str, shape: Sequence[int] = (), by_block: bool = False
+    ) -> None:
+        self.names, self.blocks = names, extent.blocks if by_block else None
+        shape = (len(extent.blocks), *shape) if by_block else shape
+        self.values = np.zeros((len(names), extent.series, *shape))
 
-    @property
-    def nbytes(self) -> int:
-        return self.values.nbytes
+    def __getitem__(self, name: str) -> Array:
+        return self.values[self.names.index(name)]
 
+    def add(self, *where: Array, **terms: Array | float) -> None:
+        """Add the `terms` by name. `where` has their position along each axis."""
+        index = where[0]
+        for size, position in zip(self.values.shape[2:], where[1:], strict=True):
+            index = index * size + position
+        if self.blocks and self.blocks.start:
+            index = index - self.blocks.start * math.prod(self.values.shape[3:])
+        runs = Runs(index)
+        for name, own in terms.items():
+            np.add.at(self[name].reshape(-1), runs.keys[0], runs.total(own))
 
-class BlockTotals(Sums):
-    """`values` has the shape (series, block, *shape), for the blocks in `blocks` alone."""
+    def add_cases(self, runs: Runs, **terms: Array | float) -> None:
+        """Add a term for each case of a batch to its cell, and to its block if there are any."""
+        where = runs.keys if self.blocks else runs.keys[:1]
+        self.add(*where, **{name: runs.total(own) for name, own in terms.items()})
 
-    def __init__(self, extent: Extent, *shape: int) -> None:
-        self.blocks = extent.blocks
-        self.values = np.zeros((extent.series, len(self.blocks), *shape))
+    def add_by_threshold(self, runs: Runs, **terms: Array) -> None:
+        """The same for terms along (threshold, case), which go to the first entry of any `shape`."""
+        cell, block = runs.keys
+        for name, own in terms.items():
+            for j, at_threshold in enumerate(own):
+                where = [cell * len(own) + j, *[block] * bool(self.blocks)]
+                where += [np.zeros_like(cell)] * (self.values.ndim - 1 - len(where))
+                self.add(*where, **{name: runs.total(at_threshold)})
 
     def merged(self, others: Sequence[Self]) -> Self:
         parts, total = [self, *others], copy.copy(self)
-        first = min(part.blocks.start for part in parts)
-        total.blocks = range(first, max(part.blocks.stop for part in parts))
-        total.values = np.zeros((len(self.values), len(total.blocks), *self.values.shape[2:]))
-        for part in parts:
-            total.values[:, part.blocks.start - first : part.blocks.stop - first] += part.values
+        if self.blocks is None:
+            total.values = _added([part.values for part in parts])
+            return total
+        spans = [cast(range, part.blocks) for part in parts]
+        first = min(span.start for span in spans)
+        total.blocks = range(first, max(span.stop for span in spans))
+        total.values = np.zeros((*self.values.shape[:2], len(total.blocks), *self.values.shape[3:]))
+        for part, span in zip(parts, spans, strict=True):
+            total.values[:, :, span.start - first : span.stop - first] += part.values
         return total
 
     @property
@@ -130,7 +180,7 @@ class SparseTotals(Sums):
             self._rows.append(index, *terms)
             return
         for totals, term in zip(self._dense, terms, strict=True):
-            _add_at(totals, index, term)
+            np.add.at(totals, index, term)
 
     def dense(self) -> list[Array]:
         """Each of the totals, in `shape`."""
@@ -166,9 +216,3 @@ def _added(arrays: list[Array]) -> Array:
     for array in arrays[1:]:
         total += array
     return total
-
-
-@compiled
-def _add_at(totals: Array, index: Array, terms: Array) -> None:
-    for i in range(len(index)):
-        totals[np.uint64(index[i])] += terms[i]

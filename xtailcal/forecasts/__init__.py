@@ -6,12 +6,14 @@ engine builds a `Distribution` for each batch of cases. `_base` describes that p
 
 from xtailcal.forecasts._base import (
     CASE_NUMBERS,
+    Answer,
     BoundForecast,
     Default,
     Distribution,
     Forecast,
     Query,
     RoundingCells,
+    passes,
     rows_of,
 )
 from xtailcal.forecasts._custom import Custom
@@ -40,6 +42,7 @@ __all__ = [
     "FIT",
     "LEAST_LOG_CHANCE",
     "ONSET_WIDTH",
+    "Answer",
     "BoundForecast",
     "Custom",
     "Default",
@@ -60,6 +63,7 @@ __all__ = [
     "as_forecast",
     "censored_crps",
     "fingerprint",
+    "passes",
     "require_tail",
     "resolve_forecasts",
     "rounded",

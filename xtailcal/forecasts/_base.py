@@ -24,17 +24,23 @@ CASE_NUMBERS = "case numbers"
 
 
 class Query(NamedTuple):
-    """What is asked of n cases at T thresholds."""
+    """What is asked of n cases at T thresholds.
+
+    Here and in an `Answer`, an array (n, T) holds each threshold's column together in memory.
+    """
 
     y: Array  # (n,)
     thresholds: Array  # (n, T), or (1, T) if they are the same for all cases
     rounding: Storage  # of the thresholds
     exceeds: Array  # (n, T)
     uniforms: Array | None  # (n,), or None if no PIT is wanted
+    wants_ranks: bool  # whether PITs or `Answer.tail_range` are
 
     def thresholds_of(self, rows: Array) -> Array:
         """The thresholds of some cases, or the one row that all cases share."""
-        return self.thresholds[rows] if len(self.thresholds) > 1 else self.thresholds
+        return (
+            self.thresholds.T.take(rows, axis=1).T if len(self.thresholds) > 1 else self.thresholds
+        )
 
 
 class Answer(NamedTuple):
@@ -44,8 +50,9 @@ class Answer(NamedTuple):
     pit: Array | None = None  # (n, T): read only where there is an exceedance
     members: Array | None = None  # (n,): how many, for PITs that are ranks
     exceeds: Array | None = None  # (n, T), if the forecast has had to move the thresholds
-    # Gives `Distribution.tail_range`, if that comes cheaper with the rest of the answer.
+    # These give what the distribution's methods do, if that comes cheaper with the answer.
     tail_range: Callable[[], tuple[Array, Array]] | None = None
+    mean: Callable[[], Array] | None = None
     ensemble_size: Array | None = None  # (n,): how many members, however the PITs are found
 
 
@@ -90,6 +97,11 @@ class Distribution(ABC):
     @abstractmethod
     def log_tail(self, x: Array) -> Array:
         """The log probability of a value strictly beyond `x`."""
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether it has members, and so gives most cases no chance at all of an extreme."""
+        return False
 
     def log_jump(self, y: Array) -> tuple[Array, Array]:
         """The log probabilities of a value beyond `y`, and of one at or beyond `y`."""
@@ -183,9 +195,18 @@ class Distribution(ABC):
         """The forecasts of some of the cases."""
 
         def pick(array: Array) -> Array:
-            if array.ndim == 3:
-                return array[rows // array.shape[2], :, rows % array.shape[2]][:, :, None]
-            return array if len(array) == 1 else array[rows]
+            if array.ndim < 3:
+                return array if len(array) == 1 else array[rows]
+            size, inner = array.shape[1:]
+            if inner == 1:
+                return array.take(rows, axis=0)
+            if not array.flags.c_contiguous:
+                return array[rows // inner, :, rows % inner][:, :, None]
+            first = rows + rows // inner * (inner * (size - 1))
+            picked = np.empty((1, size, len(rows)), array.dtype)
+            for k, own in enumerate(picked[0]):
+                array.reshape(-1)[k * inner :].take(first, out=own, mode="clip")
+            return picked
 
         return replace(self, arrays={name: pick(array) for name, array in self.arrays.items()})
 
@@ -193,7 +214,7 @@ class Distribution(ABC):
         """Each case's S(t) and, if they are asked for, the excess PITs."""
         shape, missing = query.exceeds.shape, self.missing()
         log_tails = [self.log_tail_anywhere(threshold) for threshold in query.thresholds.T]
-        probability = np.empty(shape)
+        probability = np.empty(shape, order="F")
         for j, log_tail in enumerate(log_tails):
             probability[:, j] = np.exp(log_tail)
         if missing.any():
@@ -216,14 +237,14 @@ class Distribution(ABC):
         self, query: Query, uniforms: Array, log_tails: list[Array], missing: Array
     ) -> Array:
         """1 - S(y) / S(t) for the exceedances, drawn uniformly over any jump at y."""
-        exceeds_by_threshold = query.exceeds.T.copy()
+        exceeds_by_threshold = query.exceeds.T
         wanted = _where(np.logical_or.reduce(exceeds_by_threshold) & ~missing)
         beyond, reaching = np.full((2, len(query.exceeds)), np.nan)
         if len(y := query.y[wanted]):
             part = self if isinstance(wanted, slice) else self.take(wanted)
             beyond[wanted], reaching[wanted] = part.log_jump(y)
 
-        pit = np.empty(query.exceeds.shape)
+        pit = np.empty(query.exceeds.shape, order="F")
         for j, log_tail in enumerate(log_tails):
             rows = _where(exceeds_by_threshold[j])
             given = log_tail if len(log_tail) == 1 else log_tail[rows]
@@ -304,6 +325,11 @@ class Forecast(ABC):
         parts = [describe(argument) for argument in arguments]
         parts += [f"{key}={describe(value)}" for key, value in options.items() if value is not None]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def passes(y: Array, limits: Array, sign: int) -> Array:
+    """(n, T): whether each of the values `y` lies beyond each of its `limits`."""
+    return (np.greater if sign > 0 else np.less)(y, limits.T, order="C").T
 
 
 def rows_of(array: Array) -> Array:

@@ -20,10 +20,13 @@ from xtailcal.forecasts._base import (
     RoundingCells,
     rows_of,
 )
+from xtailcal.forecasts._ensemble_kernel import MemberCounts, count_members, twcrps
 from xtailcal.forecasts._source import Source
 from xtailcal.inputs import Storage, distribution_dim, to_number
 
 _NO_OBS = np.empty(0)
+# An infinite observation gets no more slack than this value.
+_LARGEST = 1e300
 ECDF: Any = Default("ecdf")
 RANKS_CHOSEN = (
     "Ranks, as in a rank histogram, so that an ensemble is not faulted for having few members."
@@ -118,7 +121,7 @@ class Ensemble(Forecast):
 
 @dataclass(frozen=True)
 class _Members(Distribution):
-    """An ensemble's empirical distribution. Compiled kernels count its members."""
+    """An ensemble's empirical distribution."""
 
     storage: Storage
     obs: Storage
@@ -131,21 +134,23 @@ class _Members(Distribution):
             return y
         return np.where(y <= self.obs.edge(self.floor, 1), self.floor, y)
 
+    @property
+    def is_ensemble(self) -> bool:
+        return True
+
     def answer(self, query: Query) -> Answer:
-        y = _NO_OBS if query.uniforms is None else query.y
+        y = query.y if query.wants_ranks else _NO_OBS
         return self._answer(query, self._count(query.thresholds, query.rounding, y))
 
     def answer_rounded(self, query: Query, cells: RoundingCells) -> Answer:
         """As if the members were rounded too, which they need not be to count them."""
-        from xtailcal.forecasts._ensemble_kernel import count_members
-
-        y, columns = _NO_OBS if query.uniforms is None else query.y, cells.as_columns
+        y, columns = query.y if query.wants_ranks else _NO_OBS, cells.as_columns
         limits = self.unrounded_limit(query.thresholds, columns)
         if not np.all(cells.step > 0):
             unrounded = self.storage.against(query.rounding).edge(query.thresholds, self.sign)
             limits = np.where(columns.step > 0, limits, unrounded)
-        ties = 0.0, self._reach(y, cells) if len(y) else 0.0
-        counts = count_members(self.arrays["members"], self.sign, self.floor, limits, y, ties)
+        slack = self._reach(y, cells) if len(y) else 0.0
+        counts = count_members(self.arrays["members"], self.sign, self.floor, limits, y, slack)
         return self._answer(query, counts)
 
     def unrounded_limit(self, x: Array, cells: RoundingCells) -> Array:
@@ -161,25 +166,38 @@ class _Members(Distribution):
         slack = relative * (np.abs(finite) + cells.step) + self.storage.absolute
         return cells.step / 2 + np.where(is_odd, -slack, slack)
 
-    def _answer(self, query: Query, counts: tuple[Array, Array, Array, Array]) -> Answer:
-        from xtailcal.forecasts._ensemble_kernel import excess_pits, shares
-
-        present, above, beyond, reaching = counts
-        members = present if self.rank else None
-        if query.uniforms is None:
-            return Answer(shares(above, present), None, members, ensemble_size=present)
-
+    def _answer(self, query: Query, counts: MemberCounts) -> Answer:
         def tail_range() -> tuple[Array, Array]:
-            one = 1 / (present + self.rank).astype(np.float32)
-            return beyond.astype(np.float32) * one, (reaching + self.rank).astype(np.float32) * one
+            one = 1 / (counts.present + self.rank).astype(np.float32)
+            ends = counts.beyond, counts.reaching + self.rank
+            return ends[0].astype(np.float32) * one, ends[1].astype(np.float32) * one
 
-        pit = excess_pits(above, beyond, reaching, query.exceeds, query.uniforms, self.rank)
         return Answer(
-            shares(above, present), pit, members, tail_range=tail_range, ensemble_size=present
+            probability=(counts.above / counts.present).T,
+            pit=None if query.uniforms is None else self._ranks(query, query.uniforms, counts),
+            members=counts.present if self.rank else None,
+            tail_range=tail_range,
+            mean=lambda: counts.total / (self.sign * counts.present),
+            ensemble_size=counts.present,
         )
 
+    def _ranks(self, query: Query, uniforms: Array, counts: MemberCounts) -> Array:
+        """The excess PITs (r + V e) / k, for k members beyond t, r short of y and e tied with it.
+
+        A rank counts the observation as one more member, tied with itself.
+        """
+        pit = np.empty(counts.above.shape)
+        for own, above, exceeds in zip(pit, counts.above, query.exceeds.T, strict=True):
+            rows = np.flatnonzero(exceeds)
+            above = above[rows]
+            short = above - np.minimum(counts.reaching[rows], above)
+            tied = above - short - np.minimum(counts.beyond[rows], above) + self.rank
+            ranked = above + self.rank
+            own[rows] = np.where(ranked > 0, (short + uniforms[rows] * tied) / ranked, 1)
+        return pit.T
+
     def excess_cdf(self, y: Array, threshold: Array, levels: Array) -> Array:
-        above = self._count(np.column_stack([threshold, levels]), Storage(), _NO_OBS)[1]
+        above = self._count(np.column_stack([threshold, levels]), Storage(), _NO_OBS).above.T
         given, passing = above[:, :1], above[:, 1:]
         if self.rank:
             passed = self.sign * y[:, None] > self.sign * self.obs.edge(levels, self.sign)
@@ -187,22 +205,11 @@ class _Members(Distribution):
         return np.where(given == 0, 1, np.maximum(given - passing, 0) / given)
 
     def twcrps(self, y: Array, thresholds: Array) -> Array:
-        from xtailcal.forecasts._ensemble_kernel import twcrps
-
         return twcrps(self.arrays["members"], self.sign, self.floor, y, thresholds, self.fair)
 
     @property
     def with_fair_scores(self) -> Distribution:
         return replace(self, fair=True)
-
-    def mean(self) -> Array:
-        members = self.arrays["members"]
-        if self.floor > -np.inf:
-            members = np.maximum(members, self.floor)
-        means = np.einsum("amb->ab", members) / members.shape[1]
-        if np.isnan(means).any():
-            means = np.nansum(members, axis=1) / np.sum(~np.isnan(members), axis=1)
-        return means.ravel()
 
     def quantile(self, level: float, n: int) -> Array:
         ordered = np.sort(self.knots()[0], axis=1)
@@ -227,18 +234,16 @@ class _Members(Distribution):
         return np.isnan(self.arrays["members"]).all(axis=1).ravel()
 
     def log_tail(self, x: Array) -> Array:
-        present, above, _, _ = self._count(x[:, None], Storage(), _NO_OBS)
-        return np.log(above[:, 0] / present)
+        counts = self._count(x[:, None], Storage(), _NO_OBS)
+        return np.log(counts.above[0] / counts.present)
 
     def log_jump(self, y: Array) -> tuple[Array, Array]:
-        present, _, beyond, reaching = self._count(np.empty((1, 0)), Storage(), y)
-        return np.log(beyond / present), np.log(reaching / present)
+        counts = self._count(np.empty((1, 0)), Storage(), y)
+        return np.log(counts.beyond / counts.present), np.log(counts.reaching / counts.present)
 
-    def _count(self, x: Array, rounding: Storage, y: Array) -> tuple[Array, Array, Array, Array]:
-        """The `MemberCounts` beyond the thresholds `x`, and at and beyond `y`."""
-        from xtailcal.forecasts._ensemble_kernel import count_members
-
+    def _count(self, x: Array, rounding: Storage, y: Array) -> MemberCounts:
+        """The members beyond the thresholds `x`, and at and beyond `y`."""
         limits = self.storage.against(rounding).edge(x, self.sign)
         ties = self.storage.against(self.obs)
-        members = self.arrays["members"]
-        return count_members(members, self.sign, self.floor, limits, y, (ties.relative, ties.slack))
+        slack = ties.relative * np.minimum(np.abs(y), _LARGEST) + ties.slack
+        return count_members(self.arrays["members"], self.sign, self.floor, limits, y, slack)

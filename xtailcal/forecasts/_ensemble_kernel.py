@@ -1,4 +1,4 @@
-"""The compiled passes over ensemble members: counting them, and their threshold-weighted CRPS."""
+"""The passes over ensemble members: counting them, and their threshold-weighted CRPS."""
 
 from typing import Any, NamedTuple
 
@@ -9,17 +9,16 @@ from xtailcal._types import Array
 
 # So many cases' members fit the fastest cache.
 _TILE = 128
-# From this many thresholds on, sorting members into bins beats a pass for each threshold.
-_LONG_SWEEP = 32
 
 
 class MemberCounts(NamedTuple):
     """Numbers of members, for each of n cases."""
 
     present: Array
-    above: Array  # (n, T): beyond each limit
+    above: Array  # (T, n): beyond each limit
     beyond: Array  # beyond the observation
     reaching: Array  # at or beyond the observation
+    total: Array  # the sum of their mirrored values
 
 
 class _Task(NamedTuple):
@@ -27,94 +26,82 @@ class _Task(NamedTuple):
 
     sign: Any
     floor: Any
-    limits: Array
-    bounds: Array  # (2, n): between these, a member ties with the observation
+    limits: Array  # (T, n or 1)
+    # Between these two, a member ties with the observation.
+    low: Array
+    high: Array
 
 
 def count_members(
-    members: Array, sign: int, floor: float, limits: Array, y: Array, ties: tuple[float, Any]
+    members: Array, sign: int, floor: float, limits: Array, y: Array, slack: Array | float
 ) -> MemberCounts:
     """Count `members` (a, member, b) against `limits` (a * b or 1, T) and `y`, unless it is empty.
 
-    Members below `floor` count as on it. Those within ``ties[0] * |y| + ties[1]`` tie with `y`;
-    the second may be an array.
+    Members below `floor` count as on it, and those within `slack` of `y` tie with it.
     """
     n, dtype = members.shape[0] * members.shape[2], members.dtype
-    shapes = n, (n, limits.shape[1]), len(y), len(y)
-    counts = MemberCounts(*(np.empty(shape, np.int32) for shape in shapes))
-    direction, lowest, limits = (
-        dtype.type(sign),
-        dtype.type(floor),
-        kernel_ready((sign * limits).astype(dtype)),
-    )
+    shapes = n, (limits.shape[1], n), len(y), len(y)
+    present, above, beyond, reaching = (np.empty(shape, np.int32) for shape in shapes)
+    counts = MemberCounts(present, above, beyond, reaching, np.empty(n))
+    y, limits = (y, limits) if sign > 0 else (-y, -limits)
+    compared = (np.array(x, dtype, order="C") for x in (limits.T, y - slack, y + slack))
     members = (np.ascontiguousarray(members) if members.shape[2] == 1 else members).view()
     members.flags.writeable = False  # as when broadcast, so that one compiled kernel serves
-
-    row = limits[0].astype(np.float64)
-    long = len(limits) == 1 and len(row) >= _LONG_SWEEP and np.isfinite(row).all()
-    if long and np.all(np.diff(row) > 0):
-        steps = np.linspace(row[0], row[-1], 8 * len(row))
-        guesses = np.append(0, np.searchsorted(row, steps[:-1])).astype(np.uint64)
-        _by_bins(
-            members, direction, lowest, np.append(row, np.inf).astype(dtype), guesses, counts.above
-        )
-        limits = np.empty((1, 0), dtype)
-
-    bounds = np.empty((2, len(y)), dtype)
-    _tie_bounds(kernel_ready(y), sign, ties[0], np.atleast_1d(np.asarray(ties[1], float)), bounds)
-    task = _Task(direction, lowest, limits, bounds)
-    if members.shape[2] == 1:
-        _along_members(members[:, :, 0], task, counts)
-    else:
-        _across_cases(members, task, counts)
+    count = _along_members if members.shape[2] == 1 else _across_cases
+    count(members, _Task(dtype.type(sign), dtype.type(floor), *compared), counts)
     return counts
 
 
-@compiled
-def _tie_bounds(y: Array, sign: int, relative: float, absolute: Array, bounds: Array) -> None:
-    for i in range(len(y)):
-        slack = relative * min(abs(y[i]), 1e300) + absolute[i if len(absolute) > 1 else 0]
-        bounds[0, i], bounds[1, i] = sign * y[i] - slack, sign * y[i] + slack
+def _count_in_numpy(members: Array, task: _Task, counts: MemberCounts) -> None:
+    """What the two kernels below do. NumPy needs a pass over the members for each count."""
+    values = np.moveaxis(members, 1, 0).reshape(members.shape[1], -1)
+    values = task.sign * np.maximum(values, task.floor, order="C")
+    counts.present[:] = np.sum(~np.isnan(values), axis=0)
+    counts.total[:] = np.nansum(values, axis=0, dtype=np.float64)
+    if len(task.low):
+        counts.beyond[:] = np.sum(values > task.high, axis=0)
+        counts.reaching[:] = np.sum(values >= task.low, axis=0)
+    for above, limit in zip(counts.above, task.limits, strict=True):
+        above[:] = np.where(limit == -np.inf, counts.present, np.sum(values > limit, axis=0))
 
 
-@compiled
+@compiled(in_numpy=_count_in_numpy, reorder_sums=True)
 def _along_members(members: Array, task: _Task, counts: MemberCounts) -> None:
     """For members that lie side by side: each vector instruction takes several of one case."""
-    sign, floor, limits, bounds = task
-    present, above, beyond, reaching = counts
-    n_members, zero = members.shape[1], np.int32(0)
+    sign, floor, limits, lows, highs = task
+    present, above, beyond, reaching, total = counts
+    n_members, zero, flat = members.shape[1], np.int32(0), members.reshape(-1)
     # Padded with NaN, which is never counted, so that no loop over it has a scalar remainder.
     row = np.full(-(-n_members // 32) * 32, np.nan, members.dtype)
     for i in range(len(members)):
-        low, high = (bounds[0, i], bounds[1, i]) if len(beyond) else (floor, floor)
-        known, over, at_least = zero, zero, zero
+        low, high = (lows[i], highs[i]) if len(beyond) else (floor, floor)
         for m in range(n_members):
-            value = sign * (floor if members[i, m] < floor else members[i, m])
-            row[m] = value
-            known = np.int32(known + np.int32(value == value))
-            over = np.int32(over + np.int32(value > high))
-            at_least = np.int32(at_least + np.int32(value >= low))
-        present[i] = known
+            value = flat[np.uint64(i * n_members + m)]
+            row[m] = sign * (floor if value < floor else value)
+        known, over, at_least, summed = zero, zero, zero, 0.0
+        for m in range(len(row)):
+            known = np.int32(known + np.int32(row[m] == row[m]))
+            over = np.int32(over + np.int32(row[m] > high))
+            at_least = np.int32(at_least + np.int32(row[m] >= low))
+            summed += row[m] if row[m] == row[m] else np.float32(0)
+        present[i], total[i] = known, summed
         if len(beyond):
             beyond[i], reaching[i] = over, at_least
 
-        for j in range(limits.shape[1]):
-            limit, count = limits[i if len(limits) > 1 else 0, j], zero
-            if limit == -np.inf:
-                above[i, j] = known
-                continue
+        for j in range(len(limits)):
+            limit, count = limits[j, i if limits.shape[1] > 1 else 0], zero
             for m in range(len(row)):
                 count = np.int32(count + np.int32(row[m] > limit))
-            above[i, j] = count
+            above[j, i] = known if limit == -np.inf else count
 
 
-@compiled
+@compiled(in_numpy=_count_in_numpy)
 def _across_cases(members: Array, task: _Task, counts: MemberCounts) -> None:
     """For any other layout: each vector instruction takes one member of several cases."""
-    sign, floor, limits, bounds = task
-    present, above, beyond, reaching = counts
+    sign, floor, limits, lows, highs = task
+    present, above, beyond, reaching, total = counts
     n, n_members, inner = len(present), members.shape[1], members.shape[2]
-    tile = np.zeros((n_members, _TILE), members.dtype)
+    tile, summed = np.zeros((n_members, _TILE), members.dtype), np.empty(_TILE)
     low, high = np.zeros(_TILE, members.dtype), np.zeros(_TILE, members.dtype)
     known, over, at_least = np.empty((3, _TILE), np.int32)
     for start in range(0, n, _TILE):
@@ -130,91 +117,31 @@ def _across_cases(members: Array, task: _Task, counts: MemberCounts) -> None:
                     tile[m, target + i] = sign * (floor if value < floor else value)
             done += run
 
-        for i in range(size if len(beyond) else 0):
-            low[i], high[i] = bounds[0, start + i], bounds[1, start + i]
-        known[:], over[:], at_least[:] = 0, 0, 0
+        first = np.uint64(start)
+        for i in range(np.uint64(size if len(beyond) else 0)):
+            low[i], high[i] = lows[first + i], highs[first + i]
+        known[:], over[:], at_least[:], summed[:] = 0, 0, 0, 0
         for m in range(n_members):
             for i in range(_TILE):
                 value = tile[m, i]
                 known[i] += np.int32(value == value)
                 over[i] += np.int32(value > high[i])
                 at_least[i] += np.int32(value >= low[i])
-        for i in range(size):
-            present[start + i] = known[i]
-            if len(beyond):
-                beyond[start + i], reaching[start + i] = over[i], at_least[i]
+                summed[i] += value if value == value else np.float32(0)
+        for i in range(np.uint64(size)):
+            present[first + i], total[first + i] = known[i], summed[i]
+        for i in range(np.uint64(size if len(beyond) else 0)):
+            beyond[first + i], reaching[first + i] = over[i], at_least[i]
 
-        for j in range(limits.shape[1]):
-            for i in range(size):
-                high[i], over[i] = limits[start + i if len(limits) > 1 else 0, j], 0
+        for j in range(len(limits)):
+            high[:], over[:] = limits[j, 0], 0
+            for i in range(np.uint64(size if limits.shape[1] > 1 else 0)):
+                high[i] = limits[j, first + i]
             for m in range(n_members):
                 for i in range(_TILE):
                     over[i] += np.int32(tile[m, i] > high[i])
-            for i in range(size):
-                above[start + i, j] = known[i] if high[i] == -np.inf else over[i]
-
-
-@compiled
-def _by_bins(
-    members: Array, sign: Any, floor: Any, limits: Array, guesses: Array, above: Array
-) -> None:
-    """For a long sweep: place each member among the rising limits, and sum from the top down.
-
-    `limits` ends in inf. `guesses` has, for even steps over the rest, how many surely lie below.
-    """
-    first, last_guess, one = limits[0], len(guesses) - 1, np.uint64(1)
-    scale = last_guess / (np.float64(limits[-2]) - first)
-    passed, high = np.zeros(len(limits), np.int32), np.empty(members.shape[1], members.dtype)
-    above[:] = 0
-    for a in range(members.shape[0]):
-        for b in range(members.shape[2]):
-            found, most = np.uint64(0), np.uint64(0)
-            for m in range(members.shape[1]):
-                value = sign * (floor if members[a, m, b] < floor else members[a, m, b])
-                high[found] = value
-                found += np.uint64(value > first)
-            for m in range(found):
-                index = guesses[np.uint32(min((high[m] - first) * scale, last_guess))]
-                index += np.uint64(high[m] > limits[index])
-                while high[m] > limits[index]:
-                    index += one
-                passed[index] += 1
-                most = max(most, index)
-            case, total = np.uint64(a * members.shape[2] + b), 0
-            while most:
-                total += passed[most]
-                passed[most] = 0
-                most -= one
-                above[case, most] = total
-
-
-@compiled
-def excess_pits(
-    above: Array, beyond: Array, reaching: Array, exceeds: Array, uniforms: Array, rank: bool
-) -> Array:
-    """(r + V e) / k for k members beyond t, r of them short of y and e tied with it.
-
-    A rank counts the observation as one more member, tied with itself.
-    """
-    pit = np.empty(above.shape)
-    for i in range(above.shape[0]):
-        for j in range(above.shape[1]):
-            if exceeds[i, j]:
-                k = above[i, j]
-                short = k - min(reaching[i], k)
-                tied = k - short - min(beyond[i], k) + rank
-                pit[i, j] = (short + uniforms[i] * tied) / (k + rank) if k + rank else 1.0
-    return pit
-
-
-@compiled
-def shares(above: Array, present: Array) -> Array:
-    """`above` / `present`, NaN where no member is present."""
-    result = np.empty(above.shape)
-    for i in range(above.shape[0]):
-        for j in range(above.shape[1]):
-            result[i, j] = above[i, j] / present[i]
-    return result
+            for i in range(np.uint64(size)):
+                above[j, first + i] = known[i] if high[i] == -np.inf else over[i]
 
 
 def twcrps(
@@ -234,8 +161,8 @@ def _twcrps(
 ) -> Array:
     """The mean of |v(x) - v(y)|, less half that of |v(x) - v(x')|, for v = max(., t).
 
-    Only members beyond the lowest threshold are looked at twice. Each enters the second sum as
-    often as others lie short of it, less those beyond it, at every threshold alike.
+    The sum of all pairwise distances is a weighted sum of the members, with weights from their
+    ranks. Those are the same at every threshold, and only members beyond the lowest one count.
     """
     n_members, inner = np.uint64(members.shape[1]), np.uint64(members.shape[2])
     flat, result = members.reshape(-1), np.empty((len(y), thresholds.shape[1]))

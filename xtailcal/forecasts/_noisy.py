@@ -9,6 +9,7 @@ import scipy.special
 
 from xtailcal._errors import InputError, option
 from xtailcal._flags import ForecastKind
+from xtailcal._random import member_uniforms
 from xtailcal._types import Array
 from xtailcal.forecasts._base import CASE_NUMBERS, BoundForecast, Distribution
 from xtailcal.forecasts._source import Field
@@ -40,8 +41,6 @@ def _noisy_members(
     arrays: dict[str, Array], sign: int, build: Callable[..., Distribution], seed: int
 ) -> Distribution:
     """Each member gets an error of its own, so that members and reading are again drawn alike."""
-    from xtailcal._random import member_uniforms
-
     members = arrays["members"]
     before, n_members, after = members.shape
     draws = scipy.special.ndtri(member_uniforms(seed, arrays[CASE_NUMBERS], n_members))

@@ -230,7 +230,7 @@ class Segments(Distribution):
 
     def _answer(self, query: Query, thresholds: Array, values: Array, tails: Array) -> Answer:
         y, shape = self.sign * query.y, query.exceeds.shape
-        probability, exceeds = np.empty(shape), query.exceeds.copy()
+        probability, exceeds = np.empty(shape, order="F"), query.exceeds.copy("F")
         for j, threshold in enumerate(thresholds.T):
             moved, probability[:, j] = self._at_next_point(threshold, values, tails)
             exceeds[:, j] &= ~(y <= self.points.rounding.edge(moved, 1))
@@ -239,7 +239,7 @@ class Segments(Distribution):
             return Answer(probability, exceeds=exceeds)
         beyond, reaching = self._segment(y, values, tails)
         drawn = reaching + query.uniforms * (beyond - reaching)
-        pit = np.where(probability > 0, np.clip(1 - drawn[:, None] / probability, 0, 1), 1)
+        pit = np.where(probability > 0, np.clip(1 - drawn / probability.T, 0, 1).T, 1)
         return Answer(probability, pit, exceeds=exceeds, tail_range=lambda: (beyond, reaching))
 
     def _segment(self, y: Array, values: Array, tails: Array) -> tuple[Array, Array]:

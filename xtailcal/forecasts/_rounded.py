@@ -7,7 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xtailcal._types import Array
-from xtailcal.forecasts._base import Answer, BoundForecast, Distribution, Query, RoundingCells
+from xtailcal.forecasts._base import (
+    Answer,
+    BoundForecast,
+    Distribution,
+    Query,
+    RoundingCells,
+    passes,
+)
 from xtailcal.forecasts._source import Field
 
 _STEP, _ORIGIN = "rounding step", "rounding origin"
@@ -48,6 +55,10 @@ class _Rounded(Distribution):
     @property
     def with_fair_scores(self) -> Distribution:
         return replace(self, build=lambda *given: self.build(*given).with_fair_scores)
+
+    @property
+    def is_ensemble(self) -> bool:
+        return self.unrounded.is_ensemble
 
     def twcrps(self, y: Array, thresholds: Array) -> Array:
         if (rounded := self.unrounded.with_members_rounded(self.cells)) is not None:
@@ -90,7 +101,7 @@ class _Rounded(Distribution):
 
     def answer(self, query: Query) -> Answer:
         cells = self.cells.as_columns
-        beyond = self.sign * query.y[:, None] > self.sign * cells.edge(query.thresholds, self.sign)
+        beyond = passes(query.y, cells.edge(query.thresholds, self.sign), self.sign)
         if not np.all(cells.step > 0):
             beyond = np.where(cells.step > 0, beyond, query.exceeds)
         query = query._replace(exceeds=beyond)

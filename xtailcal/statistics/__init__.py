@@ -8,21 +8,20 @@ Each is a subclass of `engine.Statistic`. The formulas here share this notation:
     N   sum w I, the observed exceedances      E   sum w p, the expected ones
 
 PIT is the probability integral transform. A *series* is what gets one value in a result: one model,
-kept place, stratum and threshold. A *kernel* is a compiled loop that adds a batch of cases to the
-sums. It is given their `runs`, rows of (first case, stop, cell), and `weights` that are empty if
-all are one. A case does not count where its p is NaN, which is why kernels test ``p >= 0``.
+kept place, stratum and threshold. A *cell* is the same without the threshold. Most sums run over a
+`TailTable`, as a case with p = I = 0 adds nothing to them.
 """
 
+from xtailcal.statistics._block_variance import can_merge
 from xtailcal.statistics._body import Bias, Body, shift_and_spread
 from xtailcal.statistics._bootstrap import BootstrapCurves, BootstrapOccurrence
 from xtailcal.statistics._counts import Counts, MeanThreshold, Unforeseen
 from xtailcal.statistics._dependence import Dependence
 from xtailcal.statistics._group_sums import ROW_LABEL, SLOTS_LABEL, Groups, MapRegions
 from xtailcal.statistics._marginal import Marginal
-from xtailcal.statistics._merging import can_merge
 from xtailcal.statistics._misses import VALID_TIME_LABEL, Misses
 from xtailcal.statistics._outside_points import OutsidePoints
-from xtailcal.statistics._overall_test import DeficitTest
+from xtailcal.statistics._overall_pvalue import DeficitTest
 from xtailcal.statistics._per_case import EXCESS_PIT, JOINT_SHARE, PROBABILITY, QUANTILE
 from xtailcal.statistics._pit_sums import STANDARD_U, BlockCounts
 from xtailcal.statistics._reliability import BIN_CENTRES, Reliability

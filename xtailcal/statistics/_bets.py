@@ -54,13 +54,3 @@ def deficit_pvalue(observed: Array, expected: Array, cluster_size: Array, n_bloc
     deviance = 2 * scipy.special.kl_div(observed, expected) / cluster_size
     freedom = np.maximum(n_blocks - 1, 0)
     return np.where(observed < expected, (1 + deviance / freedom) ** (-freedom / 2), 1)
-
-
-def dispersion_sums(observed: Array, expected: Array) -> tuple[Array, Array]:
-    """The squared residuals of the blocks (the last axis) about their own ratio, and the events.
-
-    The first over the second is the variance for each event, which is the size of their clusters.
-    """
-    total = observed.sum(axis=-1)
-    ratio = np.nan_to_num(total / expected.sum(axis=-1), posinf=0)
-    return np.sum((observed - ratio[..., None] * expected) ** 2, axis=-1), total

@@ -3,10 +3,9 @@
 import numpy as np
 import scipy.special
 
-from xtailcal._compile import compiled
 from xtailcal._types import Array
 from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
-from xtailcal.statistics._counts import Counts
+from xtailcal.statistics._counts import Counts, by_series
 
 _DECILES = np.arange(1, 10) / 10
 # Shares are kept this far from 0 and 1, whose normal scores are infinite.
@@ -33,19 +32,22 @@ class Body(Statistic):
 
     def sums(self, extent: Extent) -> Totals:
         """The weight of all cases' PITs in each tenth."""
-        return Totals(extent.of_cells, 10)
+        return Totals(extent.of_cells, "weight", shape=[10])
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        drawn = *cases.tail_range, cases.batch.uniforms
-        _add(sums.values, cases.runs, cases.weights, *drawn, cases.probability)
+        beyond, reaching = cases.tail_range
+        pit = (1 - reaching).astype(np.float64) + cases.batch.uniforms * (reaching - beyond)
+        tenth = np.clip(10 * pit, 0, 9).astype(np.int64)
+        cell = cases.judged_cell
+        if not cases.has_pit.all():
+            cell, tenth = np.where(cases.has_pit, cell, -1), np.where(cases.has_pit, tenth, 0)
+        sums.add(cell, tenth, weight=cases.batch.weights)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        totals = sums.values.cumsum(axis=1)
-        fitted = shift_and_spread(_DECILES, totals[:, :-1] / totals[:, -1:])
-        n_thresholds = len(finished[Counts]["n_cases"]) // len(totals)
-        return {
-            name: np.repeat(x, n_thresholds) for name, x in zip(self.variables, fitted, strict=True)
-        }
+        totals = sums["weight"].cumsum(axis=1)
+        shift, spread = shift_and_spread(_DECILES, totals[:, :-1] / totals[:, -1:])
+        like = finished[Counts]["n_cases"]
+        return {"body_shift": by_series(shift, like), "body_spread": by_series(spread, like)}
 
 
 class Bias(Statistic):
@@ -63,22 +65,20 @@ class Bias(Statistic):
         return [Counts]
 
     def sums(self, extent: Extent) -> Totals:
-        """Of w, w e and w e^2, for the error e of the forecast's mean."""
-        return Totals(extent.of_cells, 3)
+        return Totals(extent.of_cells, "weight", "errors", "squares")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        if (mean := cases.distribution.mean()) is None:
-            return
-        counts = (cases.cell >= 0) & ~cases.batch.lacks_forecast
-        error, cell = (mean - cases.query.y)[counts], cases.cell[counts]
-        weight = cases.weights[counts] if len(cases.weights) else np.ones(len(cell))
-        for power in range(3):
-            sums.values[:, power] += np.bincount(cell, weight * error**power, len(sums.values))
+        if (mean := cases.mean()) is not None:
+            weight, error = cases.batch.weights, mean - cases.whole.y
+            weighted = weight * error
+            sums.add_cases(cases.runs, weight=weight, errors=weighted, squares=weighted * error)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        n_thresholds = len(finished[Counts]["n_cases"]) // len(sums.values)
-        weight, errors, squares = np.repeat(sums.values, n_thresholds, axis=0).T
-        return {"mean_error": errors / weight, "rms_error": np.sqrt(squares / weight)}
+        like = finished[Counts]["n_cases"]
+        return {
+            "mean_error": by_series(sums["errors"] / sums["weight"], like),
+            "rms_error": by_series(np.sqrt(sums["squares"] / sums["weight"]), like),
+        }
 
 
 @np.errstate(all="ignore")
@@ -108,21 +108,3 @@ def shift_and_spread(u: Array, shares: Array) -> tuple[Array, Array]:
     spread = np.where(has_spread, 1 / np.clip(slope, 1 / _WIDEST_SPREAD, _WIDEST_SPREAD), np.nan)
     shift = ideal_mean - observed_mean * np.nan_to_num(spread, nan=1)
     return shift, np.where(np.isnan(slope), np.nan, spread)
-
-
-@compiled
-def _add(
-    sums: Array,
-    runs: Array,
-    weights: Array,
-    low: Array,
-    high: Array,
-    uniforms: Array,
-    probability: Array,
-) -> None:
-    for first, stop, cell in runs:
-        for i in range(first, stop):
-            pit = 1 - high[i] + uniforms[i] * (high[i] - low[i])
-            if pit == pit and probability[i, 0] >= 0:
-                tenth = np.uint32(min(max(10 * pit, 0.0), 9.0))
-                sums[cell, tenth] += weights[i] if len(weights) else 1.0

@@ -6,18 +6,17 @@ from typing import ClassVar
 import numpy as np
 import scipy.special
 
-from xtailcal._compile import compiled
 from xtailcal._flags import Reason
 from xtailcal._random import poisson_counts
 from xtailcal._types import Array
 from xtailcal.engine import EvaluatedBatch, Extent, Finished, Statistic, Totals
+from xtailcal.statistics._block_variance import student_quantile
 from xtailcal.statistics._intervals import (
     CURVE_LIMITS,
     OCCURRENCE_LIMITS,
     IntervalReason,
     interval_limits,
 )
-from xtailcal.statistics._jackknife import student_quantile
 from xtailcal.statistics._pit_sums import Bins, BlockCounts, BlockCurves
 
 # So many cases times resamples are drawn together.
@@ -49,24 +48,26 @@ class _Bootstrap(Statistic):
         """For each resample: the expected weight, and the observed weight in each bin."""
         if self.settings.n_blocks:
             return None
-        return Totals(extent, 1 + self._bins.size, self.settings.resamples)
+        return Totals(extent, "weight", shape=[1 + self._bins.size, self.settings.resamples])
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        bins = np.zeros(cases.exceeds.shape, np.int64)
-        if self.uses_pit:
-            events = cases.events
-            index = self._bins.index(np.zeros_like(events.series), events.pit)
-            bins[events.case, events.series % cases.exceeds.shape[1]] = index
-        matters = (cases.probability > 0) | ((cases.probability == 0) & cases.exceeds)
-        counted = np.flatnonzero(matters.any(axis=1) & (cases.cell >= 0))
-        size = max(1, _DRAWS_AT_ONCE // self.settings.resamples)
-        for start in range(0, len(counted), size):
-            rows = counted[start : start + size]
-            positions = cases.batch.positions[rows]
-            copies = poisson_counts(self.settings.seed, positions, self.settings.resamples)
-            if len(cases.weights):
-                copies *= cases.weights[rows, None]
-            _add(sums.values, rows, copies, cases.cell, cases.exceeds, cases.probability, bins)
+        """Each resample's sums are a product: what each case adds, times its number of copies."""
+        tail, events, n_columns = cases.tail, cases.events, 1 + self._bins.size
+        bins = self._bins.index(0 * events.series, events.pit) if self.uses_pit else 0
+        targets = np.concatenate([tail.series * n_columns, events.series * n_columns + 1 + bins])
+        targets, row = np.unique(targets, return_inverse=True)
+        case, column = np.unique(np.concatenate([tail.case, events.case]), return_inverse=True)
+        terms = np.concatenate([tail.weight * tail.probability, events.weight])
+        adds = scipy.sparse.csc_array((terms, (row, column)), shape=(len(targets), len(case)))
+
+        resamples = self.settings.resamples
+        size = max(1, _DRAWS_AT_ONCE // resamples)
+        for start in range(0, len(case), size):
+            positions = cases.batch.positions[case[start : start + size]]
+            part = adds[:, start : start + size]
+            rows = np.unique(part.indices)
+            copies = poisson_counts(self.settings.seed, positions, resamples)
+            sums["weight"].reshape(-1, resamples)[targets[rows]] += part[rows] @ copies
 
     def finish(self, sums: Totals | None, finished: Finished) -> dict[str, Array]:
         reason = finished[IntervalReason]["interval_reason"]
@@ -87,7 +88,7 @@ class _Bootstrap(Statistic):
 
     def _of_cases(self, sums: Totals, series: int) -> tuple[Array, Array]:
         """Numerators (resample, u), and both denominators."""
-        expected, by_bin = sums.values[series, 0], sums.values[series, 1:].T
+        expected, by_bin = sums["weight"][series, 0], sums["weight"][series, 1:].T
         a = self._bins.up_to(by_bin, self.settings.u) if self.uses_pit else by_bin
         return a, np.column_stack([expected, by_bin.sum(axis=1)])
 
@@ -97,12 +98,9 @@ class _Bootstrap(Statistic):
         b = np.column_stack([blocks["expected"][series], blocks["observed"][series]])
         a = b[:, [_OBSERVED]]
         if self.uses_pit:
-            steps = finished[BlockCurves]["steps"]
-            own = slice(*steps.starts[series : series + 2])
-            by_bin = np.zeros((len(b), self._bins.size))
-            bins = np.searchsorted(self._bins.levels, steps.u[own])
-            np.add.at(by_bin, (steps.block[own], bins), steps.weight[own])
-            a = self._bins.up_to(by_bin, self.settings.u)
+            rising_u, positions = np.unique(self.settings.u, return_inverse=True)
+            a = finished[BlockCurves]["steps"].up_to(rising_u, np.array([series]), len(b))[0]
+            a = a[positions].T
         used = blocks["used"][series]
         return a[used], b[used]
 
@@ -156,25 +154,3 @@ def _copies(blocks: int, resamples: int, seed: int) -> Array:
     """How often each resample holds each block. Series share it, so chunks do not matter."""
     chances = np.full(blocks, 1 / blocks)
     return np.random.default_rng(seed).multinomial(blocks, chances, resamples).astype(np.float64)
-
-
-@compiled
-def _add(
-    sums: Array,
-    rows: Array,
-    copies: Array,
-    cell: Array,
-    exceeds: Array,
-    probability: Array,
-    bins: Array,
-) -> None:
-    """Add each of the cases `rows` to every resample, as often as that has `copies` of it."""
-    for k, i in enumerate(rows):
-        for j in range(exceeds.shape[1]):
-            own, p = sums[cell[i] * exceeds.shape[1] + j], probability[i, j]
-            if p > 0:
-                for b in range(copies.shape[1]):
-                    own[0, b] += copies[k, b] * p
-            if p >= 0 and exceeds[i, j]:
-                for b in range(copies.shape[1]):
-                    own[1 + bins[i, j], b] += copies[k, b]

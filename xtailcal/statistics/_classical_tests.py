@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import scipy.special
-from scipy.stats import binom, kstwo
 
 from xtailcal._compile import FEW_SERIES, compiled
 from xtailcal._types import Array
@@ -43,7 +42,7 @@ def ks_pvalue(statistic: Array, count: Array) -> Array:
         log_factorials = scipy.special.gammaln(np.arange(sizes.max() + 25) + 1.0)
         result[small] = _survival(statistic[small], sizes, log_factorials)
     if large.any():
-        result[large] = kstwo.sf(statistic[large], count[large])
+        result[large] = scipy.stats.kstwo.sf(statistic[large], count[large])
     return np.clip(result, 0, 1)
 
 
@@ -151,6 +150,7 @@ def binomial_pvalue(events: Array, cases: Array, expected: Array) -> Array:
     probability = np.minimum(expected / cases, 1)
     tested = (cases > 0) & (events != probability * cases)
     k, n, p = events[tested], cases[tested], probability[tested]
+    binom = scipy.stats.binom
     as_likely = binom.pmf(k, n, p) * (1 + 1e-7)  # SciPy's and R's allowance for rounding
 
     # Bisect, on the far side of the mean, between a count that is likelier and one that is not.

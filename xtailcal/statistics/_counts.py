@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from xtailcal._compile import compiled, kernel_ready
 from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS, UNFORESEEN_PROBABILITY
 from xtailcal._flags import ForecastKind, Reason
 from xtailcal._types import Array
@@ -10,6 +9,26 @@ from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, St
 
 # A range that is this wide is all of (0, 1), but for rounding.
 _WHOLE_RANGE = 1 - 1e-4
+
+
+class CaseCounts(Statistic):
+    """The number of ``judged`` cases along (cell, block), and of observed ones ``unjudged``."""
+
+    def sums(self, extent: Extent) -> Totals:
+        return Totals(extent.of_cells, "judged", "unjudged", by_block=True)
+
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        sums.add_cases(cases.runs, judged=1)
+        if len(rows := np.flatnonzero(cases.lacks_forecast & (cases.cell >= 0))):
+            sums.add(cases.cell[rows], cases.batch.block[rows], unjudged=1)
+
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
+        return {"judged": sums["judged"], "unjudged": sums["unjudged"]}
+
+
+def by_series(by_cell: Array, like: Array) -> Array:
+    """Values for each cell, repeated for each of its thresholds as in the array `like`."""
+    return np.repeat(by_cell, len(like) // len(by_cell), axis=0)
 
 
 class Counts(Statistic):
@@ -30,50 +49,32 @@ class Counts(Statistic):
         "forecast_kind": ResultVariable("kind of forecast", dtype=np.int8, flags=ForecastKind),
     }
 
+    def needs(self) -> list[type[Statistic]]:
+        return [CaseCounts]
+
     def sums(self, extent: Extent) -> Totals:
-        """Of cases, and of exceedances: expected, seen, unforeseen, and without a forecast; and of
-        the cases without one.
-        """
-        return Totals(extent, 6)
+        return Totals(extent, "expected", "events", "unforeseen", "unjudged", "left_out")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        _add_counts(sums.values, cases.runs, cases.exceeds, cases.probability)
-        unjudged = cases.cell[cases.batch.lacks_forecast & (cases.cell >= 0)]
-        np.add.at(sums.values.reshape(-1, cases.exceeds.shape[1], 6)[..., 5], unjudged, 1)
+        sums.add(cases.tail.series, expected=cases.tail.probability)
+        sums.add(cases.events.series, events=1, unforeseen=cases.events.probability == 0)
+        if cases.has_unjudged:
+            sums.add(cases.unjudged.series, unjudged=cases.unjudged.exceeds)
+            sums.add(cases.left_out.series, left_out=1)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        cases, expected, events, unforeseen, unjudged, unjudged_cases = sums.values.T
-        kinds = self.settings.kinds
+        events, of_cells = sums["events"], finished[CaseCounts]
+        n_cases = by_series(of_cells["judged"].sum(axis=1), events) - sums["left_out"]
         return {
-            "n_cases": cases,
+            "n_cases": n_cases,
             "n_exceedances": events,
-            "expected_exceedances": expected,
-            "exceedance_frequency": events / cases,
-            "unforeseen_share": unforeseen / events,
-            "n_unjudged": unjudged,
-            "n_unjudged_cases": unjudged_cases,
-            "forecast_kind": np.repeat(kinds, len(cases) // len(kinds)),
+            "expected_exceedances": sums["expected"],
+            "exceedance_frequency": events / n_cases,
+            "unforeseen_share": sums["unforeseen"] / events,
+            "n_unjudged": sums["unjudged"],
+            "n_unjudged_cases": by_series(of_cells["unjudged"].sum(axis=1), events),
+            "forecast_kind": by_series(np.array(self.settings.kinds), events),
         }
-
-
-@compiled(reorder_sums=True)
-def _add_counts(sums: Array, runs: Array, exceeds: Array, probability: Array) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], 6)
-    for first, stop, cell in runs:
-        for j in range(exceeds.shape[1]):
-            expected, cases, events, unforeseen, exceeding = 0.0, 0, 0, 0, 0
-            for i in range(first, stop):
-                p = probability[i, j]
-                cases += p >= 0
-                expected += p if p >= 0 else 0.0
-                events += exceeds[i, j] & (p >= 0)
-                unforeseen += exceeds[i, j] & (p == 0)
-                exceeding += exceeds[i, j]
-            by_cell[cell, j, 0] += cases
-            by_cell[cell, j, 1] += expected
-            by_cell[cell, j, 2] += events
-            by_cell[cell, j, 3] += unforeseen
-            by_cell[cell, j, 4] += exceeding - events
 
 
 class Unforeseen(Statistic):
@@ -91,35 +92,21 @@ class Unforeseen(Statistic):
     }
 
     def sums(self, extent: Extent) -> Totals:
-        return Totals(extent, 2)
+        return Totals(extent, *self.variables)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        answer = cases.exceeds, cases.probability, cases.ensemble_size
-        _add_unforeseen(sums.values, cases.runs, *answer, UNFORESEEN_PROBABILITY)
+        tail = cases.tail
+        chance, is_lowest = tail.probability, tail.probability < UNFORESEEN_PROBABILITY
+        if (size := tail.ensemble_size) is not None:
+            chance, is_lowest = 1 / (size + 1), tail.probability * size + tail.exceeds < 1.5
+        sums.add(
+            tail.series,
+            n_unforeseen=is_lowest & tail.exceeds,
+            expected_unforeseen=is_lowest * chance,
+        )
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return dict(zip(self.variables, sums.values.T, strict=True))
-
-
-@compiled(reorder_sums=True)
-def _add_unforeseen(
-    sums: Array, runs: Array, exceeds: Array, probability: Array, members: Array, limit: float
-) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], 2)
-    for first, stop, cell in runs:
-        for j in range(exceeds.shape[1]):
-            observed, expected = 0, 0.0
-            for i in range(first, stop):
-                p = probability[i, j]
-                if len(members):
-                    is_lowest = abs(p * members[i] + exceeds[i, j] - 1) < 0.5
-                    expected += 1 / (members[i] + 1) if is_lowest else 0.0
-                else:
-                    is_lowest = p < limit
-                    expected += p if is_lowest else 0.0
-                observed += is_lowest & exceeds[i, j]
-            by_cell[cell, j, 0] += observed
-            by_cell[cell, j, 1] += expected
+        return {name: sums[name] for name in self.variables}
 
 
 class MeanThreshold(Statistic):
@@ -128,29 +115,15 @@ class MeanThreshold(Statistic):
     variables = {"mean_threshold": ResultVariable("mean threshold of the cases", is_measured=True)}
 
     def sums(self, extent: Extent) -> Totals:
-        """The number of finite thresholds, and their sum."""
-        return Totals(extent, 2)
+        return Totals(extent, "n_finite", "total")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        thresholds = kernel_ready(np.broadcast_to(cases.query.thresholds, cases.probability.shape))
-        _add_thresholds(sums.values, cases.runs, thresholds, cases.probability)
+        thresholds = cases.whole.thresholds.T
+        counts = np.isfinite(thresholds) & cases.stated()
+        sums.add_by_threshold(cases.runs, n_finite=counts, total=np.where(counts, thresholds, 0))
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {"mean_threshold": sums.values[:, 1] / sums.values[:, 0]}
-
-
-@compiled(reorder_sums=True)
-def _add_thresholds(sums: Array, runs: Array, thresholds: Array, probability: Array) -> None:
-    by_cell = sums.reshape(-1, thresholds.shape[1], 2)
-    for first, stop, cell in runs:
-        for j in range(thresholds.shape[1]):
-            count, total = 0, 0.0
-            for i in range(first, stop):
-                counts = (probability[i, j] >= 0) & (abs(thresholds[i, j]) < np.inf)
-                count += counts
-                total += thresholds[i, j] if counts else 0.0
-            by_cell[cell, j, 0] += count
-            by_cell[cell, j, 1] += total
+        return {"mean_threshold": sums["total"] / sums["n_finite"]}
 
 
 class Informative(Statistic):
@@ -172,21 +145,17 @@ class Informative(Statistic):
         return [Counts]
 
     def sums(self, extent: Extent) -> Totals:
-        return Totals(extent, 2)
+        return Totals(extent, "n_informative", "width")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
         events = cases.events
-        beyond, reaching = (end[events.case] for end in cases.tail_range)
-        member_weight = 1 / cases.n_members[events.case] if len(cases.n_members) else 0
-        joint_share = (events.probability + member_weight) / (1 + member_weight)
-        width = np.clip(np.nan_to_num((reaching - beyond) / joint_share), 0, 1)
-        np.add.at(sums.values[:, 0], events.series, width < _WHOLE_RANGE)
-        np.add.at(sums.values[:, 1], events.series, width)
+        beyond, reaching = cases.tail_range_of(events)
+        width = np.clip(np.nan_to_num((reaching - beyond) / events.joint_probability), 0, 1)
+        sums.add(events.series, n_informative=width < _WHOLE_RANGE, width=width)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        n_informative, widths = sums.values.T
-        drawn_share = widths / finished[Counts]["n_exceedances"]
-        return {"n_informative": n_informative, "drawn_share": drawn_share}
+        drawn_share = sums["width"] / finished[Counts]["n_exceedances"]
+        return {"n_informative": sums["n_informative"], "drawn_share": drawn_share}
 
 
 def first_reason(

@@ -4,12 +4,22 @@ import math
 
 import numpy as np
 
-from xtailcal._compile import compiled
 from xtailcal._cutoffs import FEWEST_EVENTS, FEWEST_INDEPENDENT
 from xtailcal._types import Array
-from xtailcal.engine import BlockTotals, EvaluatedBatch, Extent, Finished, ResultVariable, Statistic
-from xtailcal.statistics._counts import Counts
-from xtailcal.statistics._merging import without_seasons
+from xtailcal.engine import (
+    EvaluatedBatch,
+    Extent,
+    Finished,
+    ResultVariable,
+    Statistic,
+    Totals,
+)
+from xtailcal.statistics._block_variance import (
+    neighbour_correlation,
+    sum_of_squares,
+    without_seasons,
+)
+from xtailcal.statistics._counts import Counts, by_series
 from xtailcal.statistics._pit_sums import BlockCounts, BlockCurves, PitMoments
 from xtailcal.statistics._ratios import Occurrence
 
@@ -41,16 +51,20 @@ class Dependence(Statistic):
     def needs(self) -> list[type[Statistic]]:
         return [Counts]
 
-    def sums(self, extent: Extent) -> BlockTotals:
+    def sums(self, extent: Extent) -> Totals:
         """Of w, w z and w z^2, for the middle z of each PIT's range less one half."""
-        return BlockTotals(extent.of_cells, 3)
+        return Totals(extent.of_cells, "weight", "pit", "pit_squared", by_block=True)
 
-    def add(self, sums: BlockTotals, cases: EvaluatedBatch) -> None:
-        where = cases.runs, cases.batch.block, sums.blocks.start
-        _add_pit_moments(sums.values, *where, cases.weights, *cases.tail_range, cases.probability)
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        beyond, reaching = cases.tail_range
+        weight, pit = cases.batch.weights, (1 - beyond.astype(np.float64) - reaching) / 2
+        if not cases.has_pit.all():
+            weight, pit = np.where(cases.has_pit, weight, 0), np.where(cases.has_pit, pit, 0)
+        weighted = weight * pit
+        sums.add_cases(cases.runs, weight=weight, pit=weighted, pit_squared=weighted * pit)
 
-    def finish(self, sums: BlockTotals, finished: Finished) -> dict[str, Array]:
-        weight, pit_sum, squared_sum = np.moveaxis(sums.values, -1, 0)
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
+        weight, pit_sum, squared_sum = sums["weight"], sums["pit"], sums["pit_squared"]
         total = weight.sum(axis=1)
         mean = pit_sum.sum(axis=1) / total
         within_variance = squared_sum.sum(axis=1) / total - mean**2
@@ -63,44 +77,18 @@ class Dependence(Statistic):
             has_room = n_blocks > _BLOCKS_PER_PATTERN * patterns.shape[1]
             residuals[has_room] = without_seasons(residuals[has_room], patterns)
             n_fitted[has_room] += patterns.shape[1]
-        between_squares = np.sum(residuals**2, axis=1)
+        between_squares = sum_of_squares(residuals)
         freedom_share = 1 - n_fitted / n_blocks
         effective_sample_size = within_variance * total**2 / between_squares * freedom_share
         effective_sample_size[~varies] = np.inf
         effective_sample_size[n_blocks <= 1] = 1
-        correlation = np.sum(residuals[:, 1:] * residuals[:, :-1], axis=1) / between_squares
-        correlation[~varies] = np.nan
+        correlation = np.where(varies, neighbour_correlation(residuals), np.nan)
 
         n_cases = finished[Counts]["n_cases"]
-        n_thresholds = len(n_cases) // len(total)
         return {
-            "independent_cases": np.fmin(np.repeat(effective_sample_size, n_thresholds), n_cases),
-            "block_correlation": np.repeat(correlation, n_thresholds),
+            "independent_cases": np.fmin(by_series(effective_sample_size, n_cases), n_cases),
+            "block_correlation": by_series(correlation, n_cases),
         }
-
-
-@compiled(reorder_sums=True)
-def _add_pit_moments(
-    sums: Array,
-    runs: Array,
-    block: Array,
-    first_block: int,
-    weights: Array,
-    low: Array,
-    high: Array,
-    probability: Array,
-) -> None:
-    for first, stop, cell in runs:
-        total = linear = squared = 0.0
-        for i in range(first, stop):
-            z = (1 - low[i] - high[i]) / 2
-            known = (z == z) & (probability[i, 0] >= 0)
-            w, z = (weights[i] if len(weights) else 1.0) if known else 0.0, z if known else 0.0
-            total, linear, squared = total + w, linear + w * z, squared + w * z * z
-        b = np.uint64(block[first] - first_block)
-        sums[cell, b, 0] += total
-        sums[cell, b, 1] += linear
-        sums[cell, b, 2] += squared
 
 
 class IndependentEvents(Statistic):
@@ -144,7 +132,7 @@ def _block_variances(finished: Finished) -> list[Array]:
     )
     bessel = np.where(n_blocks > 1, n_blocks / (n_blocks - 1), np.nan)
     of_single_block = np.where(n_blocks > 1, 0, total**2)
-    return [of_single_block, *(bessel * np.sum(each**2, axis=1) for each in residuals)]
+    return [of_single_block, *(bessel * sum_of_squares(each) for each in residuals)]
 
 
 class ClusterCheck(Statistic):

@@ -10,10 +10,10 @@ into the bin of the probability that was issued for it.
 
 import math
 from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xtailcal._compile import compiled, kernel_ready
 from xtailcal._cutoffs import (
     FAR_EXCESS_PIT,
     POOLED_SHARE,
@@ -23,23 +23,27 @@ from xtailcal._cutoffs import (
 from xtailcal._types import Array
 from xtailcal.engine import (
     ArchiveStatistic,
-    BlockTotals,
     EvaluatedBatch,
     Extent,
     Finished,
     ResultVariable,
     Settings,
     Statistic,
+    TailTable,
+    Totals,
 )
-from xtailcal.statistics._blocked_test import block_inflation
-from xtailcal.statistics._calibration_test import variance_inflation
+from xtailcal.statistics._block_variance import (
+    blocks_to_merge,
+    mean_error_lag,
+    merged,
+    variance_inflation,
+)
 from xtailcal.statistics._counts import Counts
 from xtailcal.statistics._dependence import ClusterCheck
 from xtailcal.statistics._group_tests import FINDING_VARIABLES, GroupSums, examine
 from xtailcal.statistics._intervals import DeltaOccurrence
 from xtailcal.statistics._jackknife import JackknifeOccurrence
-from xtailcal.statistics._merging import blocks_to_merge, mean_error_lag, merged
-from xtailcal.statistics._overall_test import OverallTest
+from xtailcal.statistics._overall_pvalue import OverallTest
 from xtailcal.statistics._pit_sums import BlockCounts
 from xtailcal.statistics._ratios import Occurrence
 
@@ -51,7 +55,7 @@ SLOTS_LABEL, ROW_LABEL = "slots", "row"
 _MOST_BLOCKS = 101
 # The trend weights a case by q^(-1/2), but by no more than it would at this q.
 _LEAST_TREND_PROBABILITY = 1e-3
-_N_TERMS = len(GroupSums._fields)
+_TREND_SLOT = len(PROBABILITY_EDGES) + 2
 
 
 class Groups(Statistic):
@@ -71,18 +75,21 @@ class Groups(Statistic):
         pooled: list[type[Statistic]] = [Counts, Occurrence, OverallTest, self._interval]
         return [*pooled, BlockCounts, ClusterCheck] if self.settings.n_blocks else pooled
 
-    def sums(self, extent: Extent) -> BlockTotals:
+    def sums(self, extent: Extent) -> Totals:
         return _empty_sums(extent, self.settings)
 
-    def add(self, sums: BlockTotals, cases: EvaluatedBatch) -> None:
-        _add(sums, cases, cases.cell, self.settings, np.array(PROBABILITY_EDGES))
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        tail, events = _terms_of(cases, self.settings)
+        for terms in tail, events:
+            terms.add_to_partitions(sums, terms.table.series, cases)
+        _add_by_probability(sums, tail, events)
 
-    def finish(self, sums: BlockTotals, finished: Finished) -> dict[str, Array]:
-        values = sums.values
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
+        values = _completed(sums, n_bins=_TREND_SLOT)
         inflation, has_few_storms = np.ones(len(values)), np.zeros(len(values), bool)
         if self.settings.n_blocks:
             values = merged(values, finished[BlockCounts]["merged_blocks"])
-            inflation = block_inflation(self.settings, finished)
+            inflation = finished[BlockCounts]["inflation"]
             has_few_storms = finished[ClusterCheck]["too_few"]
         found = examine(values, self.settings, inflation, has_few_storms, is_all_tested=False)
 
@@ -121,19 +128,20 @@ class MapRegions(ArchiveStatistic):
         self.n_series = math.prod(sizes.values())
         self.sizes = {**sizes, "finding": len(settings.groups)}
 
-    def sums(self, blocks: range) -> BlockTotals:
+    def sums(self, blocks: range) -> Totals:
         return _empty_sums(Extent(self.n_series, blocks, 0, self.n_thresholds), self.settings)
 
-    def add(self, sums: BlockTotals, cases: EvaluatedBatch) -> None:
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
         n_strata = math.prod(cases.batch.reader.group_sizes)
         per_model = self.n_series // self.n_thresholds // len(self.settings.kinds)
-        row = cases.batch.label(ROW_LABEL) * n_strata + cases.model * per_model
-        if n_strata > 1:
-            row = row + cases.cell % n_strata
-        _add(sums, cases, np.where(cases.cell < 0, -1, row), self.settings, np.empty(0))
+        for terms in _terms_of(cases, self.settings):
+            table = terms.table
+            row = cases.batch.label(ROW_LABEL, table.case) * n_strata + cases.model * per_model
+            row += cases.cell[table.case] % n_strata
+            terms.add_to_partitions(sums, row * self.n_thresholds + table.threshold, cases)
 
-    def finish(self, sums: BlockTotals) -> dict[str, Array]:
-        values, settings = sums.values, self.settings
+    def finish(self, sums: Totals) -> dict[str, Array]:
+        values, settings = _completed(sums, n_bins=0), self.settings
         lag, n_merged = np.zeros(len(values)), np.ones(len(values), np.int64)
         if settings.merges_blocks:
             of_map = GroupSums(*np.moveaxis(values.sum(axis=2), -1, 0))
@@ -151,121 +159,115 @@ def _blocks_joined(settings: Settings) -> int:
     return max(1, math.ceil(settings.n_blocks / _MOST_BLOCKS))
 
 
-def _empty_sums(extent: Extent, settings: Settings) -> BlockTotals:
-    """(series, block, slot, term), with the terms of `GroupSums`."""
+def _empty_sums(extent: Extent, settings: Settings) -> Totals:
+    """The `GroupSums` along (series, block, slot)."""
     blocks = range(_MOST_BLOCKS)
     if settings.n_blocks:
         joined = _blocks_joined(settings)
         blocks = range(extent.blocks.start // joined, (extent.blocks.stop - 1) // joined + 1)
     n_slots = max(int(group.slots.max()) for group in settings.groups) + 1
-    return BlockTotals(extent._replace(blocks=blocks), n_slots, _N_TERMS)
-
-
-def _add(
-    sums: BlockTotals, cases: EvaluatedBatch, cell: Array, settings: Settings, edges: Array
-) -> None:
-    """Add the cases to their slots and, if there are `edges`, to their bins of probability."""
-    batch = cases.batch
-    if not settings.n_blocks:
-        block = batch.positions % _MOST_BLOCKS
-    elif (joined := _blocks_joined(settings)) > 1:
-        block = batch.block // joined
-    else:
-        block = batch.block
-    names = [name for name in batch.label_names if name.startswith(SLOTS_LABEL)]
-    slots = np.empty((len(names), batch.size), np.int16)
-    for own, name in zip(slots, names, strict=True):
-        own[:] = batch.label(name)
-
-    assert cases.answer.pit is not None
-    where = kernel_ready(cell), block, sums.blocks.start, slots
-    answer = cases.exceeds, cases.probability, cases.answer.pit, cases.ensemble_size
-    _add_cases(
-        sums.values, *where, cases.weights, *answer, edges, UNFORESEEN_PROBABILITY, FAR_EXCESS_PIT
+    return Totals(
+        extent._replace(blocks=blocks), *GroupSums._fields, shape=[n_slots], by_block=True
     )
 
 
-@compiled
-def _add_cases(
-    sums: Array,
-    cell: Array,
-    block: Array,
-    first_block: int,
-    slots: Array,
-    weights: Array,
-    exceeds: Array,
-    probability: Array,
-    pit: Array,
-    members: Array,
-    edges: Array,
-    unforeseen_below: float,
-    far_pit: float,
-) -> None:
-    flat, n_thresholds = sums.reshape(-1), exceeds.shape[1]
-    n_blocks, n_slots = sums.shape[1], sums.shape[2]
-    for i in range(len(cell)):
-        for j in range(n_thresholds):
-            p, exceeded = probability[i, j], exceeds[i, j]
-            # Most cases have neither an exceedance nor any chance of one, and add nothing.
-            if not p + exceeded > 0 or cell[i] < 0:
-                continue
-            w = weights[i] if len(weights) else 1.0
-            q, issued, if_exceeded, lowest = p, p, p, unforeseen_below
-            if len(members):
-                n_above = np.rint(p * members[i])
-                q, lowest = (n_above + exceeded) / (members[i] + 1), 0.5 / members[i]
-                if_exceeded = (n_above + exceeded - 1) / members[i]
-            variance, z = w * w * q * (1 - q), pit[i, j]
-            row = ((cell[i] * n_thresholds + j) * n_blocks + block[i] - first_block) * n_slots
+def _completed(sums: Totals, n_bins: int) -> Array:
+    """The sums along (series, block, slot, term), with those that follow from the others."""
+    values = np.moveaxis(sums.values.copy(), 0, -1)
+    own = GroupSums(*np.moveaxis(values, -1, 0))
+    own.expected[..., :n_bins] = own.joint[..., :n_bins]
+    if n_bins:
+        for counts in own.n_expected, own.n_issued:
+            counts[..., _TREND_SLOT] = counts[..., :n_bins].sum(axis=-1)
+    of_partitions = slice(n_bins and _TREND_SLOT + 1, None)
+    own.n_expected[..., of_partitions] = own.n_issued[..., of_partitions]
+    return values
 
-            for partition in range(len(slots)):
-                at = row + slots[partition, i]
-                _add_terms(flat, at, w * q, w * p, p, variance, exceeded, w, z, far_pit)
-                flat[at * _N_TERMS + 8] += p
-            if len(edges):
-                at, as_issued = row + (if_exceeded >= lowest), row + (issued >= lowest)
-                for edge in edges:
-                    at += if_exceeded >= edge
-                    as_issued += issued >= edge
-                flat[as_issued * _N_TERMS + 8] += p
-                flat[(row + len(edges) + 2) * _N_TERMS + 8] += p
-                _add_terms(flat, at, w * q, w * q, q, variance, exceeded, w, z, far_pit)
-                g, at = 1 / math.sqrt(max(q, _LEAST_TREND_PROBABILITY)), row + len(edges) + 2
-                _add_terms(
-                    flat,
-                    at,
-                    g * w * q,
-                    g * variance,
-                    q,
-                    g * g * variance,
-                    exceeded,
-                    g * w,
-                    z,
-                    far_pit,
+
+class _Terms(NamedTuple):
+    """What the rows of one table add to the `GroupSums`, by name, and the block of each."""
+
+    table: TailTable
+    block: Array
+    values: dict[str, Any]
+
+    def add_to_partitions(self, sums: Totals, series: Array, cases: EvaluatedBatch) -> None:
+        """Add the rows to their lead, season and place."""
+        for name in cases.batch.label_names:
+            if name.startswith(SLOTS_LABEL):
+                sums.add(
+                    series, self.block, cases.batch.label(name, self.table.case), **self.values
                 )
 
 
-@compiled
-def _add_terms(
-    flat: Array,
-    slot: int,
-    joint: float,
-    expected: float,
-    n_expected: float,
-    variance: float,
-    exceeded: bool,
-    weight: float,
-    pit: float,
-    far_pit: float,
-) -> None:
-    """Add one case to one slot, in the order of `GroupSums`."""
-    first = np.uint64(slot * _N_TERMS)
-    flat[first] += joint
-    flat[first + np.uint64(1)] += expected
-    flat[first + np.uint64(2)] += n_expected
-    flat[first + np.uint64(3)] += variance
-    if exceeded:
-        flat[first + np.uint64(4)] += weight
-        flat[first + np.uint64(5)] += 1
-        flat[first + np.uint64(6)] += weight * (pit - 0.5)
-        flat[first + np.uint64(7)] += weight * (pit > far_pit)
+def _terms_of(cases: EvaluatedBatch, settings: Settings) -> tuple[_Terms, _Terms]:
+    """The terms of what was expected, and of the events that came."""
+
+    def block(table: TailTable) -> Array:
+        if settings.n_blocks:
+            return table.block // _blocks_joined(settings)
+        return cases.batch.positions[table.case] % _MOST_BLOCKS
+
+    tail, events = cases.tail, cases.events
+    joint = tail.weight * _joint_share(tail)
+    expected = {
+        "joint": joint,
+        "expected": tail.weight * tail.probability,
+        "n_issued": tail.probability,
+        "variance": joint * (tail.weight - joint),
+    }
+    observed = {
+        "observed": events.weight,
+        "n_observed": 1,
+        "pit": events.weight * (events.pit - 0.5),
+        "far": events.weight * (events.pit > FAR_EXCESS_PIT),
+    }
+    return _Terms(tail, block(tail), expected), _Terms(events, block(events), observed)
+
+
+def _joint_share(table: TailTable) -> Array:
+    """q, however an ensemble's PITs are found."""
+    if (size := table.ensemble_size) is None:
+        return table.probability
+    return (np.rint(table.probability * size) + table.exceeds) / (size + 1)
+
+
+def _bin_of(probability: Array, ensemble_size: Array | None) -> Array:
+    """The slot of each probability. The first is for the unforeseen."""
+    is_foreseen = (
+        probability >= UNFORESEEN_PROBABILITY if ensemble_size is None else probability > 0
+    )
+    slot = is_foreseen.view(np.int8)
+    for edge in PROBABILITY_EDGES:
+        slot = slot + (probability >= edge)
+    return slot
+
+
+def _add_by_probability(sums: Totals, tail: _Terms, events: _Terms) -> None:
+    """Fill the bins of probability, and after them the slot of the trend."""
+    table, size = tail.table, tail.table.ensemble_size
+    q, joint, variance = _joint_share(table), tail.values["joint"], tail.values["variance"]
+    as_issued = own_bin = _bin_of(table.probability, size)
+    if size is not None:
+        own_bin = _bin_of((np.rint(table.probability * size) + table.exceeds - 1) / size, size)
+    where = table.series, tail.block
+    sums.add(*where, own_bin, joint=joint, n_expected=q, variance=variance)
+    sums.add(*where, as_issued, n_issued=table.probability)
+    trend, weight = np.full(len(q), _TREND_SLOT), _trend_weight(q)
+    sums.add(
+        *where,
+        trend,
+        joint=weight * joint,
+        expected=weight * variance,
+        variance=weight**2 * variance,
+    )
+
+    table, where = events.table, (events.table.series, events.block)
+    sums.add(*where, _bin_of(table.probability, table.ensemble_size), **events.values)
+    weight = _trend_weight(_joint_share(table))
+    weighted = {name: weight * events.values[name] for name in ("observed", "pit", "far")}
+    sums.add(*where, np.full(len(weight), _TREND_SLOT), n_observed=1, **weighted)
+
+
+def _trend_weight(q: Array) -> Array:
+    return 1 / np.sqrt(np.maximum(q, _LEAST_TREND_PROBABILITY))

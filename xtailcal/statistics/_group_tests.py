@@ -22,9 +22,16 @@ from xtailcal._flags import GroupKind
 from xtailcal._types import Array
 from xtailcal.arguments import Group
 from xtailcal.engine import ResultVariable, Settings
-from xtailcal.statistics._bets import deficit_pvalue, dispersion_sums, winnings
-from xtailcal.statistics._blocked_test import MOST_DEFICIT_INFLATION, sign_flips
-from xtailcal.statistics._calibration_test import TIE
+from xtailcal.statistics._bets import deficit_pvalue, winnings
+from xtailcal.statistics._block_variance import (
+    MOST_DEFICIT_INFLATION_OF_GROUP,
+    deficit_inflation,
+    few_blocks_scale,
+    residuals_of,
+    sum_of_squares,
+)
+from xtailcal.statistics._calibration import TIE
+from xtailcal.statistics._sign_flips import sign_flips
 
 FINDING_VARIABLES = {
     f"finding_{name}": ResultVariable(f"{meaning} in each group of cases", "finding")
@@ -44,11 +51,6 @@ FINDING_VARIABLES = {
     }.items()
 }
 
-# A group that happens to lack its events also understates its own variance. That is multiplied by
-# expected over observed, but by no more than this.
-_MOST_DEFICIT_INFLATION = 4
-# About the normal score that one of some dozens of groups must reach.
-_CRITICAL_SCORE = 3.4
 # A group with more than this share of all that is expected is the same as all cases.
 _NEARLY_ALL = 0.999
 # The trend is tested if its weights vary by at least this share of their mean square. Less than
@@ -167,7 +169,7 @@ def _occurrence_test(
     blocks: GroupSums, totals: GroupSums, inflation: Array, is_tested: Array
 ) -> _Test:
     terms = blocks.observed - blocks.joint
-    deficit = np.clip(totals.joint / totals.observed, 1, _MOST_DEFICIT_INFLATION)
+    deficit = deficit_inflation(totals.observed, totals.joint, MOST_DEFICIT_INFLATION_OF_GROUP)
     score = _score(terms, deficit, totals.variance, inflation)
     return _Test(terms, np.where(is_tested, score, np.nan))
 
@@ -175,7 +177,7 @@ def _occurrence_test(
 def _severity_test(
     blocks: GroupSums, totals: GroupSums, inflation: Array, is_tested: Array
 ) -> _Test:
-    deficit = np.clip(totals.joint / totals.observed, 1, MOST_DEFICIT_INFLATION)
+    deficit = deficit_inflation(totals.observed, totals.joint)
     score = _score(blocks.pit, deficit, _pit_variance(totals), inflation)
     has_blocks = np.count_nonzero(blocks.observed, axis=-1) >= FEWEST_BLOCKS_OF_GROUP
     return _Test(blocks.pit, np.where(is_tested & has_blocks, score, np.nan))
@@ -188,7 +190,7 @@ def _pit_variance(totals: GroupSums) -> Array:
 
 def _score(terms: Array, deficit: Array, least_variance: Array, inflation: Array) -> Array:
     """A sum over its standard error, which is never less than for independent cases."""
-    variance = np.maximum(deficit * np.sum(terms**2, axis=-1), least_variance) * inflation
+    variance = np.maximum(deficit * sum_of_squares(terms), least_variance) * inflation
     return terms.sum(axis=-1) / np.sqrt(variance)
 
 
@@ -205,7 +207,9 @@ def _set_trend(
     variance = totals.variance[:, trend] - mean_weight**2 * totals.variance[:, 0]
     varies = variance > _LEAST_TREND_VARIANCE * totals.variance[:, trend]
     test.terms[:, trend] -= mean_weight[:, None] * test.terms[:, 0]
-    deficit = np.clip(totals.joint / totals.observed, 1, _MOST_DEFICIT_INFLATION)[:, trend]
+    deficit = deficit_inflation(totals.observed, totals.joint, MOST_DEFICIT_INFLATION_OF_GROUP)[
+        :, trend
+    ]
     score = _score(test.terms[:, trend], deficit, variance, inflation)
     test.score[:, trend] = np.where(varies, score, np.nan)
 
@@ -221,7 +225,7 @@ def _max_t_pvalues(tests: Sequence[_Test], signs: Array) -> Array:
     terms = np.concatenate([test.terms for test in tests], axis=1)
     scores = np.abs(np.concatenate([test.score for test in tests], axis=1))
     norms = np.sqrt(np.sum(terms**2, axis=-1, keepdims=True))
-    scale = _few_blocks_scale(np.sum(np.abs(terms) > _ROUNDING * norms, axis=-1))
+    scale = few_blocks_scale(np.sum(np.abs(terms) > _ROUNDING * norms, axis=-1))
     standardised = np.nan_to_num(scale[..., None] * terms / norms).astype(np.float32)
     scaled_scores = scale * scores * TIE
 
@@ -237,15 +241,6 @@ def _max_t_pvalues(tests: Sequence[_Test], signs: Array) -> Array:
     n_tested = np.sum(~np.isnan(scores), axis=1, keepdims=True)
     pvalues = np.minimum(pvalues, 2 * n_tested * np.exp(-(scores**2) / 2))
     return np.stack(np.split(pvalues, len(tests), axis=1))
-
-
-def _few_blocks_scale(n_blocks: Array) -> Array:
-    """The factor that makes a score over few blocks as likely to be large as one over many.
-
-    It is from Wallace's normal approximation to Student's distribution, near the critical score.
-    """
-    n = np.maximum(n_blocks, FEWEST_BLOCKS_OF_GROUP)
-    return _CRITICAL_SCORE / np.sqrt(-n * np.expm1(-(_CRITICAL_SCORE**2) / (n - 1.5)))
 
 
 def _gross_pvalues(blocks: GroupSums, deficit_pvalues: Array, has_bets: Array) -> Array:
@@ -266,7 +261,7 @@ def _deficit_pvalues(blocks: GroupSums, totals: GroupSums, kinds: Array, inflati
     A group that lacks its events cannot show how they cluster. So their size is at least that in
     the groups of its kind together, such as all places.
     """
-    squares, events = dispersion_sums(blocks.observed, blocks.joint)
+    squares, events = sum_of_squares(residuals_of(blocks.observed, blocks.joint)), totals.observed
     kind_names = np.array([GroupKind(kind).by for kind in kinds])
     is_alike = (kind_names[:, None] == kind_names) & ~np.isin(kinds, _NOT_PLAIN)[:, None]
     of_its_kind = (squares @ is_alike) / (events @ is_alike)
@@ -351,8 +346,9 @@ def _count_limits(
     That proportion is from the blocks. With few events it is at least that of all cases.
     """
     total, n_blocks = counts.sum(axis=-1), np.count_nonzero(counts + due, axis=-1)
-    residuals = counts - np.nan_to_num(total / due.sum(axis=-1), posinf=0)[..., None] * due
-    dispersion = np.sum(residuals**2, axis=-1) / total * n_blocks / (n_blocks - 1) * inflation
+    dispersion = (
+        sum_of_squares(residuals_of(counts, due)) / total * n_blocks / (n_blocks - 1) * inflation
+    )
     has_few_events = np.count_nonzero(counts, axis=-1) < FEWEST_EVENTS
     dispersion = np.where(has_few_events, np.fmax(dispersion, dispersion[:, :1]), dispersion)
     dispersion = np.fmax(dispersion, totals.variance / totals.joint)

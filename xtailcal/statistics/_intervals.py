@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from xtailcal._compile import compiled
 from xtailcal._cutoffs import FEWEST_EVENTS
 from xtailcal._flags import Reason
 from xtailcal._types import Array
@@ -24,7 +23,7 @@ from xtailcal.engine import (
     Statistic,
     Totals,
 )
-from xtailcal.statistics._calibration_test import NullVariance
+from xtailcal.statistics._calibration import NullVariance
 from xtailcal.statistics._counts import Counts, first_reason, too_few_events
 from xtailcal.statistics._dependence import ClusterCheck
 from xtailcal.statistics._pit_sums import Bins, BlockCounts, PitMoments
@@ -121,14 +120,15 @@ class DeltaOccurrence(Statistic):
         return [Occurrence, IntervalReason]
 
     def sums(self, extent: Extent) -> Totals:
-        """Of w^2 I, w^2 I p and w^2 p^2."""
-        return Totals(extent, 3)
+        return Totals(extent, *_Squares._fields)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        _add_squares(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
+        tail = cases.tail
+        a, b = tail.weight * tail.exceeds, tail.weight * tail.probability
+        sums.add(tail.series, aa=a * a, ab=a * b, bb=b * b)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Any]:
-        squares, level = _Squares(*sums.values.T), self.settings.level
+        squares, level = _Squares(*sums.values), self.settings.level
         ratio, expected = finished[Occurrence]["occurrence_ratio"], finished[Occurrence]["expected"]
         bounds = _delta_limits(ratio, squares, expected, level)
         needs_score = np.full(len(ratio), self.settings.cautious)
@@ -245,20 +245,3 @@ def _steadied_limits(mean: Array, delta_limits: Array, n_events: Array, level: f
         (n_events * as_seen + _PRIOR_EVENTS * if_uniform) / (n_events + _PRIOR_EVENTS - 1)
     )
     return np.stack([mean - margin, mean + margin])
-
-
-@compiled(reorder_sums=True)
-def _add_squares(
-    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array
-) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], 3)
-    for first, stop, cell in runs:
-        for j in range(exceeds.shape[1]):
-            aa = ab = bb = 0.0
-            for i in range(first, stop):
-                w, p = weights[i] if len(weights) else 1.0, probability[i, j]
-                a, b = w * (exceeds[i, j] & (p >= 0)), w * (p if p >= 0 else 0.0)
-                aa, ab, bb = aa + a * a, ab + a * b, bb + b * b
-            by_cell[cell, j, 0] += aa
-            by_cell[cell, j, 1] += ab
-            by_cell[cell, j, 2] += bb

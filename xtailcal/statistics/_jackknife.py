@@ -5,17 +5,12 @@ time, the quantile is Student's, and the variance is taken to grow in proportion
 for a share, to its odds.
 """
 
-import functools
-
 import numpy as np
-import scipy.special
-from numpy.polynomial import Chebyshev
 
-from xtailcal._compile import FEW_SERIES, compiled
-from xtailcal._cutoffs import FEWEST_EVENTS
 from xtailcal._flags import Reason
 from xtailcal._types import Array
-from xtailcal.engine import Finished, Settings, Statistic
+from xtailcal.engine import Finished, Statistic
+from xtailcal.statistics._block_variance import skew_inflation, student_quantile, sum_of_squares
 from xtailcal.statistics._dependence import IndependentEvents
 from xtailcal.statistics._intervals import (
     CURVE_LIMITS,
@@ -24,12 +19,10 @@ from xtailcal.statistics._intervals import (
     IntervalReason,
     interval_limits,
 )
-from xtailcal.statistics._pit_sums import BlockCounts, BlockCurves, Steps
+from xtailcal.statistics._pit_sums import BlockCounts, BlockCurves
 
-# Student's quantile is never taken with fewer degrees of freedom.
-_LEAST_FREEDOM = FEWEST_EVENTS - 1
-# Few clusters are skewed, which shortens an interval. Its variance grows by this over their number.
-_SKEW_ALLOWANCE = 3
+# So many series times blocks times values of u are looked at together.
+_TERMS_AT_ONCE = 2**16
 
 
 class JackknifeOccurrence(Statistic):
@@ -44,8 +37,13 @@ class JackknifeOccurrence(Statistic):
 
     def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
         blocks = finished[BlockCounts]
-        moments = _ratio_moments(blocks["observed"], blocks["expected"])
-        bounds = _bounds(moments, finished, self.settings, is_share=False)
+        bounds = _limits(
+            blocks["observed"],
+            blocks["expected"],
+            blocks["n_used"],
+            _inflation(finished),
+            self.settings.level,
+        )
         return interval_limits("occurrence_ratio", bounds, finished)
 
 
@@ -60,34 +58,52 @@ class JackknifeCurves(Statistic):
     def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
         blocks, curves = finished[BlockCounts], finished[BlockCurves]
         rising_u, positions = np.unique(self.settings.u, return_inverse=True)
-        has_interval = finished[IntervalReason]["interval_reason"] == Reason.NONE
+        n_used, inflation, level = blocks["n_used"], _inflation(finished), self.settings.level
+        n_series, n_blocks = blocks["observed"].shape
 
-        def curve_limits(denominators: Array, is_share: bool) -> Array:
-            moments = _curve_moments(curves["steps"], denominators, rising_u, has_interval)
-            bounds = _bounds(moments.swapaxes(1, 2), finished, self.settings, is_share)
-            return bounds.swapaxes(1, 2)[..., positions]
+        combined, severity = np.zeros((2, 2, n_series, len(rising_u)))
+        wanted = np.flatnonzero(finished[IntervalReason]["interval_reason"] == Reason.NONE)
+        size = max(1, _TERMS_AT_ONCE // (len(rising_u) * n_blocks))
+        for rows in np.split(wanted, range(size, len(wanted), size)):
+            up_to_u = curves["steps"].up_to(rising_u, rows, n_blocks)
+            of_rows = n_used[rows, None], inflation[rows, None], level
+            combined[:, rows] = _limits(up_to_u, blocks["expected"][rows, None], *of_rows)
+            severity[:, rows] = _limits(
+                up_to_u, blocks["observed"][rows, None], *of_rows, is_share=True
+            )
 
-        mean_moments = _ratio_moments(curves["pit"], blocks["observed"])
-        mean_limits = _bounds(mean_moments, finished, self.settings, is_share=True)
-        combined_limits = curve_limits(blocks["expected"], is_share=False)
-        severity_limits = curve_limits(blocks["observed"], is_share=True)
+        mean = _limits(curves["pit"], blocks["observed"], n_used, inflation, level, is_share=True)
         return {
-            "mean_excess_pit": mean_moments[0],
-            **interval_limits("mean_excess_pit", mean_limits, finished, most=1),
-            **interval_limits("combined_ratio", combined_limits, finished),
-            **interval_limits("severity_ratio", severity_limits, finished, most=1),
+            "mean_excess_pit": curves["pit"].sum(axis=1) / blocks["observed"].sum(axis=1),
+            **interval_limits("mean_excess_pit", mean, finished, most=1),
+            **interval_limits("combined_ratio", combined[..., positions], finished),
+            **interval_limits("severity_ratio", severity[..., positions], finished, most=1),
         }
 
 
-def _bounds(moments: Array, finished: Finished, settings: Settings, is_share: bool) -> Array:
-    """Lower and upper limits from the five `_moments`, each with the series on its last axis."""
-    n_blocks = finished[BlockCounts]["n_used"]
-    value, shifts, squared_shifts, squares, fourth_powers = moments
-    variance = (squared_shifts - shifts**2 / n_blocks) * (n_blocks - 1) / n_blocks
-    variance *= 1 + finished[BlockCounts]["missed_variance"]
-    if settings.cautious:
-        variance *= 1 + _SKEW_ALLOWANCE / finished[IndependentEvents]["independent_events"]
-    quantile = student_quantile(squares, fourth_powers, n_blocks, settings.level)
+def _inflation(finished: Finished) -> Array:
+    """The factor on each series' variances. A cautious call has asked for its independent events."""
+    inflation = 1 + finished[BlockCounts]["missed_variance"]
+    if IndependentEvents in finished:
+        return inflation * skew_inflation(finished[IndependentEvents]["independent_events"])
+    return inflation
+
+
+def _limits(
+    a: Array, b: Array, n_blocks: Array, inflation: Array, level: float, is_share: bool = False
+) -> Array:
+    """The lower and the upper limit of the ratio R = sum a / sum b over the blocks, the last axis.
+
+    To leave out a block shifts R by its residual a - R b, over the sum of b without it. The
+    jackknife's variance is that of these shifts, times (n - 1) / n.
+    """
+    total = b.sum(axis=-1, keepdims=True)
+    value = a.sum(axis=-1) / total[..., 0]
+    residuals = a - value[..., None] * b
+    shifts, squares = residuals * (1 / (total - b)), residuals**2
+    variance = sum_of_squares(shifts) - shifts.sum(axis=-1) ** 2 / n_blocks
+    variance *= (n_blocks - 1) / n_blocks * inflation
+    quantile = student_quantile(squares.sum(axis=-1), sum_of_squares(squares), n_blocks, level)
     margin = quantile * np.sqrt(np.maximum(variance, 0))
 
     # On the scale of a log or a logit, this is the score interval of a count, which stays sane for
@@ -97,92 +113,3 @@ def _bounds(moments: Array, finished: Finished, settings: Settings, is_share: bo
     factor = (half + np.sqrt(half**2 + 1)) ** 2
     bounds = np.stack([value / factor, value * factor])
     return bounds / (bounds + 1 - value) if is_share else bounds
-
-
-def student_quantile(squares: Array, fourth_powers: Array, n: Array | int, level: float) -> Array:
-    """Student's quantile for a variance from `n` blocks, given those sums of their residuals.
-
-    The degrees of freedom are Satterthwaite's: few, if a few blocks hold most of the variance.
-    """
-    unevenness = fourth_powers / squares**2 - 1 / n
-    freedom = np.fmin(n - 1, np.maximum(2 / np.maximum(unevenness, 0), _LEAST_FREEDOM))
-    scaled = 2 * _LEAST_FREEDOM / np.maximum(freedom, _LEAST_FREEDOM) - 1
-    if scaled.ndim == 0 or scaled.shape[-1] <= FEW_SERIES:
-        return np.polynomial.chebyshev.chebval(scaled, _student_series(level))
-    return _chebyshev(scaled.ravel(), _student_series(level)).reshape(scaled.shape)
-
-
-@functools.cache
-def _student_series(level: float) -> Array:
-    """The quantile is smooth in one over the degrees of freedom. SciPy's takes microseconds."""
-
-    def quantile(scaled: Array) -> Array:
-        return scipy.special.stdtrit(2 * _LEAST_FREEDOM / (scaled + 1), (1 + level) / 2)
-
-    return Chebyshev.interpolate(quantile, 24).trim(1e-14).coef
-
-
-@compiled
-def _chebyshev(x: Array, coefficients: Array) -> Array:
-    """Clenshaw's recurrence, on so many values at a time as stay in the cache."""
-    result = np.empty(len(x))
-    for start in range(0, len(x), 512):
-        part = x[start : start + 512]
-        last, before = np.zeros(len(part)), np.zeros(len(part))
-        for coefficient in coefficients[:0:-1]:
-            for i in range(len(part)):
-                last[i], before[i] = coefficient + 2 * part[i] * last[i] - before[i], last[i]
-        for i in range(len(part)):
-            result[start + i] = coefficients[0] + part[i] * last[i] - before[i]
-    return result
-
-
-@compiled(reorder_sums=True)
-def _moments(a: Array, b: Array, total: float, scales: Array) -> tuple[float, ...]:
-    """What the interval of a ratio sum a / sum b over blocks needs.
-
-    That is the ratio; the sum of its shifts when a block is left out, and of their squares; and the
-    sums of the squares and fourth powers of the residuals. `scales` is one over the `total` of b
-    without each block.
-    """
-    value = a.sum() / total
-    shifts = squared_shifts = squares = fourth_powers = 0.0
-    for k in range(len(a)):
-        residual = a[k] - value * b[k]
-        shifts += residual * scales[k]
-        squared_shifts += (residual * scales[k]) ** 2
-        squares += residual**2
-        fourth_powers += residual**4
-    return value, shifts, squared_shifts, squares, fourth_powers
-
-
-def _ratio_moments(a: Array, b: Array) -> Array:
-    """`_moments` of sum a / sum b for each series, along (moment, series)."""
-    total = b.sum(axis=1, keepdims=True)
-    value = a.sum(axis=1, keepdims=True) / total
-    residuals = a - value * b
-    shifts, squares = residuals / (total - b), residuals**2
-    return np.array([x.sum(axis=1) for x in (value, shifts, shifts**2, squares, squares**2)])
-
-
-@compiled
-def _curve_moments(steps: Steps, b: Array, u: Array, wanted: Array) -> Array:
-    """`_moments` of a curve at each `u`, along (moment, series, u), for the `wanted` series."""
-    result, a, scales = np.zeros((5, len(b), len(u))), np.empty(b.shape[1]), np.empty(b.shape[1])
-    for s in range(len(b)):
-        if not wanted[s]:
-            continue
-        total, i = b[s].sum(), steps.starts[s]
-        for k in range(len(a)):
-            scales[k], a[k] = 1 / (total - b[s, k]), 0
-        moments = _moments(a, b[s], total, scales)
-        for j in range(len(u)):
-            first = i
-            while i < steps.starts[s + 1] and steps.u[i] <= u[j]:
-                a[steps.block[i]] += steps.weight[i]
-                i += 1
-            if i > first:
-                moments = _moments(a, b[s], total, scales)
-            for k in range(5):
-                result[k, s, j] = moments[k]
-    return result

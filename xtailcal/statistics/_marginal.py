@@ -23,36 +23,40 @@ class Marginal(Statistic):
 
     def sums(self, extent: Extent) -> Totals:
         """Over the exceedances: w 1{y - t <= x}, w F_t(x), and w where F_t(x) is not stated."""
-        return Totals(extent, len(self.settings.x), 3)
+        return Totals(extent, "within", "forecast", "unstated", shape=[len(self.settings.x)])
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        n_thresholds, size = cases.exceeds.shape[1], max(1, _TERMS_AT_ONCE // len(self.settings.x))
-        counted = cases.exceeds & (cases.probability >= 0) & (cases.cell >= 0)[:, None]
-        for j in range(n_thresholds):
-            events = np.flatnonzero(counted[:, j])
-            events = events[np.argsort(cases.cell[events], kind="stable")]
-            for start in range(0, len(events), size):
-                rows = events[start : start + size]
-                cells, starts = np.unique(cases.cell[rows], return_index=True)
-                terms = self._terms(cases, rows, j)
-                sums.values[cells * n_thresholds + j] += np.add.reduceat(terms, starts)
+        events, n_x = cases.events, len(self.settings.x)
+        size = max(1, _TERMS_AT_ONCE // n_x)
+        for start in range(0, len(events.case), size):
+            own = slice(start, start + size)
+            within, forecast = self._shares(cases, events.picked[own], events.threshold[own])
+            weight = events.weight[own]
+            sums.add(
+                np.tile(events.series[own], n_x),
+                np.repeat(np.arange(n_x), len(weight)),
+                within=(weight * within.T).ravel(),
+                forecast=(weight * np.nan_to_num(forecast.T)).ravel(),
+                unstated=np.isnan(forecast.T).ravel(),
+            )
 
-    def _terms(self, cases: EvaluatedBatch, rows: Array, j: int) -> Array:
-        """What the exceedances `rows` add to the sums at the threshold `j`: (row, x, 3)."""
+    def _shares(self, cases: EvaluatedBatch, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """(exceedance, x): whether each lies within x of its threshold, and the chance of that."""
         query, reader, x = cases.query, cases.batch.reader, self.settings.x
         sign, storage = reader.sign, reader.storage(OBS).against(query.rounding)
-        y, threshold = query.y[rows], query.thresholds_of(rows)[:, j]
+        y, threshold = (
+            query.y[rows],
+            np.broadcast_to(query.thresholds, query.exceeds.shape)[rows, columns],
+        )
         # No excess is defined over an infinite threshold, so there x is the value itself.
         levels = np.where(np.isinf(threshold)[:, None], x, threshold[:, None] + sign * x)
         observed = sign * y[:, None] <= sign * storage.edge(levels, sign)
         forecast = cases.distribution.take(rows).excess_cdf(y, threshold, levels)
         # A negative x asks for nothing, except where it is a value.
-        forecast = np.where(sign * levels < sign * threshold[:, None], 0, forecast)
-        terms = np.stack([observed, np.nan_to_num(forecast), np.isnan(forecast)], axis=-1)
-        return terms * cases.weights[rows, None, None] if len(cases.weights) else terms
+        return observed, np.where(sign * levels < sign * threshold[:, None], 0, forecast)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        within, forecast, unstated = np.moveaxis(sums.values, -1, 0)
+        within, forecast, unstated = sums["within"], sums["forecast"], sums["unstated"]
         observed, expected = (
             finished[Occurrence][name][:, None] for name in ("observed", "expected")
         )

@@ -96,43 +96,40 @@ class Misses(ArchiveStatistic):
         return _Worst()
 
     def add(self, sums: _Worst, cases: EvaluatedBatch) -> None:
-        events, n_thresholds = cases.events, cases.probability.shape[1]
-        probability = _probability_of_reaching(cases, events.case)
-        of_threshold = events.series % n_thresholds
-        found = []
-        for j in range(n_thresholds):
-            series = cases.model * n_thresholds + j
+        events, found = cases.events, []
+        probability = _probability_of_reaching(cases)
+        for j in range(cases.n_thresholds):
+            series = cases.model * cases.n_thresholds + j
             known = sums.rows["probability"][sums.rows["series"] == series]
             limit = known[-1] if len(known) == MOST_MISSES else 1
-            own = np.flatnonzero((of_threshold == j) & (probability <= limit))
+            own = np.flatnonzero((events.threshold == j) & (probability <= limit))
             if len(own):
-                found.append(self._candidates(cases, events.case[own], probability[own], j))
+                found.append(self._candidates(cases, own, probability[own], j))
                 found[-1]["series"] = series
         sums.add(*found)
 
-    def _candidates(self, cases: EvaluatedBatch, case: Array, probability: Array, j: int) -> Array:
-        """Rows for those of the exceedances `case` that can be among the worst."""
+    def _candidates(self, cases: EvaluatedBatch, own: Array, probability: Array, j: int) -> Array:
+        """Rows for those of the events `own` that can be among the worst."""
         is_candidate = _among_smallest(probability, self.n_candidates)
-        case, probability = case[is_candidate], probability[is_candidate]
+        own, probability = own[is_candidate], probability[is_candidate]
+        case, picked = cases.events.case[own], cases.events.picked[own]
         sign, nearness = cases.distribution.sign, np.zeros(len(case))
-        if len(cases.ensemble_size):
-            nearness = sign * (
-                cases.distribution.take(case).furthest_member() - cases.batch.y[case]
-            )
+        if (furthest := cases.distribution.take(picked).furthest_member()) is not None:
+            nearness = sign * (furthest - cases.batch.y[case])
         ties_by_nearness = np.where(probability < probability.max(), -np.inf, nearness)
         is_candidate = _among_smallest(ties_by_nearness, self.n_candidates)
-        case = case[is_candidate]
+        case, picked = case[is_candidate], picked[is_candidate]
 
         rows = np.empty(len(case), _ROW)
         rows["probability"], rows["nearness"] = probability[is_candidate], nearness[is_candidate]
         rows["obs"], rows["case"] = cases.batch.y[case], cases.batch.positions[case]
         rows["stratum"] = cases.cell[case] % math.prod(cases.batch.reader.group_sizes)
         rows["mildness"] = -sign * rows["obs"]
-        rows["threshold"] = cases.query.thresholds_of(case)[:, j]
+        rows["threshold"] = cases.query.thresholds_of(picked)[:, j]
         place = rows["case"] - sum(
             rows["case"] // stride % n * stride for stride, n in self.time_axes
         )
-        rows["event"] = place * self.n_valid_times + cases.batch.label(VALID_TIME_LABEL)[case]
+        rows["event"] = place * self.n_valid_times + cases.batch.label(VALID_TIME_LABEL, case)
         return rows
 
     def finish(self, sums: _Worst) -> dict[str, Array]:
@@ -155,12 +152,12 @@ class Misses(ArchiveStatistic):
         }
 
 
-def _probability_of_reaching(cases: EvaluatedBatch, case: Array) -> Array:
-    """The probability of a value as extreme as the observed, or the share of such members."""
-    reaching = cases.tail_range[1][case].astype(np.float64)
-    if not len(cases.ensemble_size):
+def _probability_of_reaching(cases: EvaluatedBatch) -> Array:
+    """For each event, the probability of a value as extreme, or the share of such members."""
+    reaching = cases.tail_range[1][cases.events.case].astype(np.float64)
+    if (size := cases.events.ensemble_size) is None:
         return reaching
-    size, own_rank = cases.ensemble_size[case], int(len(cases.n_members) > 0)
+    own_rank = int(cases.answer.members is not None)
     return (np.rint(reaching * (size + own_rank)) - own_rank) / size
 
 

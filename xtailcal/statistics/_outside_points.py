@@ -7,7 +7,14 @@ beyond the 99% quantile, at most 1% of the cases may have an exceedance.
 import numpy as np
 
 from xtailcal._types import Array
-from xtailcal.engine import BlockTotals, EvaluatedBatch, Extent, Finished, ResultVariable, Statistic
+from xtailcal.engine import (
+    EvaluatedBatch,
+    Extent,
+    Finished,
+    ResultVariable,
+    Statistic,
+    Totals,
+)
 from xtailcal.statistics._bets import poisson_surplus_pvalue, winnings
 
 
@@ -27,27 +34,33 @@ class OutsidePoints(Statistic):
         "bound_pvalue": ResultVariable("p-value of the test that they keep to those bounds"),
     }
 
-    def sums(self, extent: Extent) -> BlockTotals:
-        """Of the exceedances off the scale; and of the cases left out, their exceedances and
-        their two bounds. The bounds hold for each case, so no weights are needed.
-        """
-        return BlockTotals(extent, 5)
+    def sums(self, extent: Extent) -> Totals:
+        """The bounds hold for each case, so no weights are needed."""
+        return Totals(extent, "off_scale", "cases", "events", "least", "most", by_block=True)
 
-    def add(self, sums: BlockTotals, cases: EvaluatedBatch) -> None:
-        is_counted = (cases.cell >= 0) & ~cases.batch.lacks_forecast
-        is_off_scale = cases.distribution.off_scale(cases.query.y)
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        is_off_scale, left_out = cases.distribution.off_scale(cases.query.y), cases.left_out
         if is_off_scale is None:
             return
-        block = cases.batch.block - sums.blocks.start
-        for j, threshold in enumerate(cases.query.thresholds.T):
-            exceeds, is_left_out = cases.exceeds[:, j], np.isnan(cases.probability[:, j])
-            least, most = cases.distribution.probability_bounds(threshold)
-            terms = [exceeds & is_off_scale, *(is_left_out * x for x in (1, exceeds, least, most))]
-            where = cases.cell[is_counted] * cases.exceeds.shape[1] + j, block[is_counted]
-            np.add.at(sums.values, where, np.column_stack(terms)[is_counted])
+        for table in cases.events, left_out:
+            sums.add(
+                table.series, table.block, off_scale=table.exceeds & is_off_scale[table.picked]
+            )
+        thresholds = np.broadcast_to(cases.query.thresholds, cases.exceeds.shape)
+        least, most = cases.distribution.take(left_out.picked).probability_bounds(
+            thresholds[left_out.picked, left_out.threshold]
+        )
+        sums.add(
+            left_out.series,
+            left_out.block,
+            cases=1,
+            events=left_out.exceeds,
+            least=least,
+            most=most,
+        )
 
-    def finish(self, sums: BlockTotals, finished: Finished) -> dict[str, Array]:
-        off_scale, cases, events, least, most = np.moveaxis(sums.values, -1, 0)
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
+        off_scale, cases, events, least, most = sums.values
         of_events = self._surplus_pvalue(events, most)
         of_other_cases = self._surplus_pvalue(cases - events, cases - least)
         return {

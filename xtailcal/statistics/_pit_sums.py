@@ -1,14 +1,14 @@
 """Sums over excess PITs that other statistics build on: by bin of u, and by block."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xtailcal._compile import compiled
+from xtailcal._flags import ForecastKind
 from xtailcal._types import Array
 from xtailcal.engine import (
-    BlockTotals,
     EvaluatedBatch,
     Extent,
     Finished,
@@ -17,14 +17,21 @@ from xtailcal.engine import (
     Statistic,
     Totals,
 )
-from xtailcal.statistics._merging import blocks_to_merge, mean_error_lag, merged
+from xtailcal.statistics._block_variance import (
+    blocks_to_merge,
+    mean_error_lag,
+    merged,
+    variance_inflation,
+)
+from xtailcal.statistics._counts import CaseCounts, by_series
 
 
 class BlockCounts(Statistic):
     """N and E for each block, as ``observed`` and ``expected`` along (series, block).
 
     It also says which blocks are ``used``, by having a case, and how many: ``n_used``. Where blocks
-    are merged, these are the merged ones. ``missed_variance`` is what they miss across their ends.
+    are merged, these are the merged ones. ``missed_variance`` is what they miss across their ends,
+    and ``inflation`` the factor that a test takes for it.
     """
 
     variables = {
@@ -33,72 +40,48 @@ class BlockCounts(Statistic):
         )
     }
 
-    def sums(self, extent: Extent) -> BlockTotals:
-        """The number of cases, and the sums of w I, w p and, if blocks are merged, w I z."""
-        return BlockTotals(extent, 3 + self.settings.merges_blocks)
+    def needs(self) -> list[type[Statistic]]:
+        return [CaseCounts]
 
-    def add(self, sums: BlockTotals, cases: EvaluatedBatch) -> None:
-        where = cases.runs, cases.batch.block, sums.blocks.start
-        _add_block_counts(sums.values, *where, cases.weights, cases.exceeds, cases.probability)
-        if self.settings.merges_blocks and cases.answer.pit is not None:
-            events = cases.events
-            _add_block_pits(
-                sums.values, *where[1:], events.case, events.series, events.weight * events.pit
-            )
+    def sums(self, extent: Extent) -> Totals:
+        """Of w I, w p and w I z, and the number of cases that are left out."""
+        names = ["observed", "expected"] + ["pit"] * self.settings.merges_blocks
+        names += ["left_out"] * (ForecastKind.POINTS in self.settings.kinds)
+        return Totals(extent, *names, by_block=True)
 
-    def finish(self, sums: BlockTotals, finished: Finished) -> dict[str, Array]:
-        lag, n_merged = np.zeros(len(sums.values)), np.ones(len(sums.values), np.int64)
-        if self.settings.merges_blocks:
-            cases, observed, expected, pit = np.moveaxis(sums.values, -1, 0)
-            patterns = self.settings.seasonal_patterns
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        tail, events = cases.tail, cases.events
+        sums.add(tail.series, tail.block, expected=tail.weight * tail.probability)
+        sums.add(events.series, events.block, observed=events.weight)
+        if "pit" in sums.names and cases.answer.pit is not None:
+            sums.add(events.series, events.block, pit=events.weight * events.pit)
+        if "left_out" in sums.names:
+            sums.add(cases.left_out.series, cases.left_out.block, left_out=1)
+
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
+        settings, observed, expected = self.settings, sums["observed"], sums["expected"]
+        n_cases = by_series(finished[CaseCounts]["judged"], observed)
+        if "left_out" in sums.names:
+            n_cases -= sums["left_out"]
+        lag, n_merged = np.zeros(len(observed)), np.ones(len(observed), np.int64)
+        if settings.merges_blocks:
             lag = np.maximum(
-                mean_error_lag(observed, expected, patterns),
-                mean_error_lag(pit, observed, patterns),
+                mean_error_lag(observed, expected, settings.seasonal_patterns),
+                mean_error_lag(sums["pit"], observed, settings.seasonal_patterns),
             )
-            n_merged = blocks_to_merge(lag, np.count_nonzero(cases, axis=1))
+            n_merged = blocks_to_merge(lag, np.count_nonzero(n_cases, axis=1))
 
-        cases, observed, expected = np.moveaxis(merged(sums.values, n_merged), -1, 0)[:3]
+        is_used = merged(n_cases, n_merged) > 0
+        missed_variance = (settings.missed_variance + lag) / n_merged
         return {
-            "used": cases > 0,
-            "n_used": np.count_nonzero(cases, axis=1),
-            "observed": np.ascontiguousarray(observed),
-            "expected": np.ascontiguousarray(expected),
+            "used": is_used,
+            "n_used": np.count_nonzero(is_used, axis=1),
+            "observed": merged(observed, n_merged),
+            "expected": merged(expected, n_merged),
             "merged_blocks": n_merged,
-            "missed_variance": (self.settings.missed_variance + lag) / n_merged,
+            "missed_variance": missed_variance,
+            "inflation": variance_inflation(missed_variance, settings.n_blocks / n_merged),
         }
-
-
-@compiled
-def _add_block_pits(
-    sums: Array, block: Array, first_block: int, case: Array, series: Array, weighted_pit: Array
-) -> None:
-    for i in range(len(case)):
-        sums[series[i], block[case[i]] - first_block, 3] += weighted_pit[i]
-
-
-@compiled(reorder_sums=True)
-def _add_block_counts(
-    sums: Array,
-    runs: Array,
-    block: Array,
-    first_block: int,
-    weights: Array,
-    exceeds: Array,
-    probability: Array,
-) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], sums.shape[1], sums.shape[2])
-    for first, stop, cell in runs:
-        b = np.uint64(block[first] - first_block)
-        for j in range(exceeds.shape[1]):
-            cases, observed, expected = 0, 0.0, 0.0
-            for i in range(first, stop):
-                w, p = weights[i] if len(weights) else 1.0, probability[i, j]
-                cases += p >= 0
-                observed += w * (exceeds[i, j] & (p >= 0))
-                expected += w * (p if p >= 0 else 0.0)
-            by_cell[cell, j, b, 0] += cases
-            by_cell[cell, j, b, 1] += observed
-            by_cell[cell, j, b, 2] += expected
 
 
 class Steps(NamedTuple):
@@ -109,12 +92,24 @@ class Steps(NamedTuple):
     block: Array
     weight: Array
 
+    def up_to(self, u: Array, series: Array, n_blocks: int) -> Array:
+        """(series, u, block): the sum of w I 1{z <= u}, for some `series` and rising `u`."""
+        lengths = self.starts[series + 1] - self.starts[series]
+        owner = np.repeat(np.arange(len(series)), lengths)
+        own = np.arange(len(owner)) + (self.starts[series] - lengths.cumsum() + lengths)[owner]
+        rises = np.zeros((len(u) + 1, len(series), n_blocks))
+        index = (np.searchsorted(u, self.u[own]) * len(series) + owner) * n_blocks + self.block[own]
+        np.add.at(rises.reshape(-1), index, self.weight[own])
+        for before, level in itertools.pairwise(rises[:-1]):
+            level += before
+        return rises[:-1].swapaxes(0, 1)
+
 
 class BlockCurves(Statistic):
     """Each block's excess PITs, from which curves, tests and intervals under dependence follow.
 
     It gives the ``steps``; for each block the sums ``pit`` of w z and ``pit_squared`` of w z^2; and
-    the whole ``curve``, sum w I 1{z <= u}.
+    the whole ``curve``, sum w I 1{z <= u}, which is also the ``standard_curve`` at `STANDARD_U`.
     """
 
     uses_pit = True
@@ -132,9 +127,7 @@ class BlockCurves(Statistic):
 
     def add(self, sums: SparseTotals, cases: EvaluatedBatch) -> None:
         events = cases.events
-        index = self._bins.index(events.series, events.pit)
-        index *= self.settings.n_blocks
-        index += cases.batch.block.take(events.case)
+        index = self._bins.index(events.series, events.pit) * self.settings.n_blocks + events.block
         weighted = events.weight * events.pit
         sums.add(index, events.weight, weighted, weighted * events.pit)
 
@@ -157,6 +150,7 @@ class BlockCurves(Statistic):
             "pit": by_block(pit),
             "pit_squared": by_block(pit_squared),
             "curve": self._bins.up_to(by_bin, self.settings.u),
+            "standard_curve": self._bins.up_to(by_bin, STANDARD_U),
         }
 
 
@@ -177,8 +171,11 @@ class Bins:
         self._lookup = np.searchsorted(self._edges, np.arange(_LOOKUP + 1) / _LOOKUP)
 
     def index(self, series: Array, pit: Array) -> Array:
-        """Each PIT's flat position in (series, bin)."""
-        return _index(series, pit, self._edges, self._lookup)
+        """Each PIT's flat position in (series, bin). A binary search for each would be slower."""
+        bins = self._lookup[(pit * _LOOKUP).astype(np.intp)]
+        while (is_beyond := pit > self._edges[bins]).any():
+            bins += is_beyond
+        return series * self.size + bins
 
     def up_to(self, totals: Array, u: Array) -> Array:
         """Totals by bin, on the last axis, summed up to each `u`."""
@@ -188,41 +185,24 @@ class Bins:
         return Bins, (self.levels,)  # the lookup would travel with every task
 
 
-@compiled
-def _index(series: Array, pit: Array, edges: Array, lookup: Array) -> Array:
-    result = np.empty(len(pit), np.int64)
-    for i in range(len(pit)):
-        index = lookup[np.uint32(pit[i] * _LOOKUP)]
-        index += pit[i] > edges[index]  # the usual step, without a branch to mispredict
-        while pit[i] > edges[index]:
-            index += 1
-        result[i] = series[i] * len(edges) + index
-    return result
-
-
 class PitMoments(Statistic):
     """Weighted sums of the excess PITs and their squares, for independent cases."""
 
     uses_pit = True
 
     def sums(self, extent: Extent) -> Totals:
-        """Of w z, w z^2, w^2, w^2 z and w^2 z^2."""
-        return Totals(extent, 5)
+        return Totals(extent, "pit", "pit_squared", "squared_weight", "cross", "squared")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        _add_moments(sums.values, cases.events.series, cases.events.weight, cases.events.pit)
+        weight, pit = cases.events.weight, cases.events.pit
+        sums.add(
+            cases.events.series,
+            pit=weight * pit,
+            pit_squared=weight * pit**2,
+            squared_weight=weight**2,
+            cross=weight**2 * pit,
+            squared=(weight * pit) ** 2,
+        )
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        names = "pit", "pit_squared", "squared_weight", "cross", "squared"
-        return dict(zip(names, sums.values.T, strict=True))
-
-
-@compiled
-def _add_moments(sums: Array, series: Array, weight: Array, pit: Array) -> None:
-    for i in range(len(series)):
-        own, w, z = sums[series[i]], weight[i], pit[i]
-        own[0] += w * z
-        own[1] += w * z * z
-        own[2] += w * w
-        own[3] += w * w * z
-        own[4] += w * w * z * z
+        return {name: sums[name] for name in sums.names}

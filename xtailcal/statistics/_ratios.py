@@ -1,10 +1,10 @@
 """The paper's ratios: occurrence, combined and severity, and their distances from the ideal."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
-from xtailcal._compile import compiled
 from xtailcal._types import Array
 from xtailcal.engine import (
     EvaluatedBatch,
@@ -18,10 +18,10 @@ from xtailcal.engine import (
 )
 from xtailcal.statistics._pit_sums import Bins, BlockCurves
 
-# From so many thresholds on, it is faster to vectorise over them than over the cases.
-_MANY_THRESHOLDS = 16
 # A verdict on a series of more cases does not gather their PITs, but rounds them to so many bits.
 _MOST_GATHERED_CASES, _ROUNDED_BITS = 2**23, 16
+# So many sorted PITs are looked at together.
+_PITS_AT_ONCE = 2**16
 
 
 class Occurrence(Statistic):
@@ -33,55 +33,24 @@ class Occurrence(Statistic):
     }
 
     def sums(self, extent: Extent) -> Totals:
-        """Of w I and w p."""
-        return Totals(extent, 2)
+        return Totals(extent, "observed", "expected")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        add = _add_occurrences if cases.exceeds.shape[1] < _MANY_THRESHOLDS else _add_sweep
-        add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
+        tail = cases.tail
+        sums.add(
+            tail.series,
+            observed=tail.weight * tail.exceeds,
+            expected=tail.weight * tail.probability,
+        )
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        observed, expected = sums.values.T
+        observed, expected = sums["observed"], sums["expected"]
         return {
             "observed": observed,
             "expected": expected,
             "occurrence_ratio": observed / expected,
             "occurrence_distance": np.abs(observed / expected - 1),
         }
-
-
-@compiled(reorder_sums=True)
-def _add_occurrences(
-    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array
-) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], 2)
-    for first, stop, cell in runs:
-        for j in range(exceeds.shape[1]):
-            observed = expected = 0.0
-            for i in range(first, stop):
-                w, p = weights[i] if len(weights) else 1.0, probability[i, j]
-                observed += w * (exceeds[i, j] & (p >= 0))
-                expected += w * (p if p >= 0 else 0.0)
-            by_cell[cell, j, 0] += observed
-            by_cell[cell, j, 1] += expected
-
-
-@compiled
-def _add_sweep(
-    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array
-) -> None:
-    """The same, with each vector instruction taking several thresholds of one case."""
-    by_cell = sums.reshape(-1, exceeds.shape[1], 2)
-    for first, stop, cell in runs:
-        observed, expected = np.zeros(exceeds.shape[1]), np.zeros(exceeds.shape[1])
-        for i in range(first, stop):
-            w, hits, chances = weights[i] if len(weights) else 1.0, exceeds[i], probability[i]
-            for j in range(len(chances)):
-                observed[j] += w * (hits[j] & (chances[j] >= 0))
-                expected[j] += w * (chances[j] if chances[j] >= 0 else 0.0)
-        for j in range(len(observed)):
-            by_cell[cell, j, 0] += observed[j]
-            by_cell[cell, j, 1] += expected[j]
 
 
 class Curves(Statistic):
@@ -120,7 +89,7 @@ class Curves(Statistic):
 
 
 class _Pits(Rows):
-    """Series and PIT share one integer, so that one vectorised sort serves all series.
+    """The exceedances' `_sort_keys`, and any weights.
 
     The PIT keeps 48 bits, or 4e-15, unless a tile has more than 32768 series.
     """
@@ -145,68 +114,78 @@ class Distances(Statistic):
 
     def sums(self, extent: Extent) -> _Pits | Totals:
         if self.settings.cautious and extent.cases > _MOST_GATHERED_CASES:
-            return Totals(extent, 2**_ROUNDED_BITS)
+            return Totals(extent, "weight", shape=[2**_ROUNDED_BITS])
         return _Pits(extent, self.settings.weighted)
 
     def add(self, sums: _Pits | Totals, cases: EvaluatedBatch) -> None:
         events = cases.events
         if isinstance(sums, Totals):
-            np.add.at(
-                sums.values.ravel(), _keys(events.series, events.pit, _ROUNDED_BITS), events.weight
-            )
+            keys = _sort_keys(events.series, events.pit, _ROUNDED_BITS)
+            np.add.at(sums["weight"].reshape(-1), keys, events.weight)
         else:
-            keys = _keys(events.series, events.pit, sums.bits)
+            keys = _sort_keys(events.series, events.pit, sums.bits)
             sums.append(keys, *[events.weight] * self.settings.weighted)
 
     def finish(self, sums: _Pits | Totals, finished: Finished) -> dict[str, Array]:
+        weights: Array | None = None
         if isinstance(sums, Totals):
-            keys = np.flatnonzero(sums.values)
-            weights = sums.values.ravel()[keys]
+            keys, bits = np.flatnonzero(sums["weight"]), _ROUNDED_BITS
+            weights = sums["weight"].ravel()[keys]
         elif self.settings.weighted:
-            keys, weights = sums.columns()
+            (keys, weights), bits = sums.columns(), sums.bits
             order = np.argsort(keys)
             keys, weights = keys[order], weights[order]
         else:
-            (keys,), weights = sums.columns(), np.empty(0)
+            (keys,), bits = sums.columns(), sums.bits
             keys.sort()
-        occurrence = finished[Occurrence]
-        totals = np.stack([occurrence["expected"], occurrence["observed"]], axis=1)
-        bits = _ROUNDED_BITS if isinstance(sums, Totals) else sums.bits
-        distances = _suprema(keys, bits, weights, totals)
-        return dict(zip(self.variables, distances.T, strict=True))
+
+        # A step function is furthest from the diagonal on either side of a step, or at u = 1.
+        observed, expected = finished[Occurrence]["observed"], finished[Occurrence]["expected"]
+        combined, severity = np.abs(observed - expected), np.zeros(len(observed))
+        area = _signed_area(expected - observed)
+        for series, pit, before, after in _steps(keys, bits, weights, observed):
+            starts = np.flatnonzero(np.diff(series, prepend=-1))
+            for furthest, total in (combined, expected), (severity, observed):
+                due = pit * total[series]
+                gaps = np.maximum.reduceat(np.maximum(due - before, after - due), starts)
+                np.maximum.at(furthest, series[starts], gaps)
+            due = pit * expected[series]
+            rises = _signed_area(due - before) - _signed_area(due - after)
+            area[series[starts]] += np.add.reduceat(rises, starts)
+        return {
+            "sup_distance": combined / expected,
+            "ks_statistic": severity / observed,
+            "tail_miscalibration": area / expected**2,
+        }
 
 
-@compiled
-def _keys(series: Array, pit: Array, bits: int) -> Array:
-    """Each exceedance's series in the high bits, and its PIT in the low `bits`."""
-    keys, largest = np.empty(len(pit), np.int64), (1 << bits) - 1
-    for i in range(len(pit)):
-        keys[i] = (np.int64(series[i]) << bits) + np.int64(pit[i] * largest + 0.5)
-    return keys
+def _sort_keys(series: Array, pit: Array, bits: int) -> Array:
+    """Keys that order the exceedances by series and then by PIT, so that one sort serves all."""
+    return (series << bits) + (pit * (2**bits - 1) + 0.5).astype(np.int64)
 
 
-@compiled
-def _suprema(keys: Array, bits: int, weights: Array, totals: Array) -> Array:
-    """A step function is furthest from the diagonal on either side of a step, or at u = 1."""
-    result, largest, i = np.empty((len(totals), 3)), (1 << bits) - 1, 0
-    for s in range(len(totals)):
-        expected, observed = totals[s, 0], totals[s, 1]
-        height = combined = severity = area = pit = 0.0
-        while i < len(keys) and keys[i] >> bits == s:
-            last, pit, before = pit, (keys[i] & largest) / largest, height
-            area += _area(last, pit, height, expected)
-            height += weights[i] if len(weights) else 1.0
-            combined = max(combined, max(pit * expected - before, height - pit * expected))
-            severity = max(severity, max(pit * observed - before, height - pit * observed))
-            i += 1
-        result[s, 0] = max(combined, abs(height - expected)) / expected
-        result[s, 1] = max(severity, abs(height - observed)) / observed
-        result[s, 2] = (area + _area(pit, 1.0, height, expected)) / expected**2
-    return result
+def _steps(
+    keys: Array, bits: int, weights: Array | None, observed: Array
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Piece by piece, each sorted exceedance's series and PIT, and the curve before and after it.
+
+    The curve is the sum of w I 1{z <= u}. Weights are summed as shares of their series' total, so
+    that those of one series cannot swamp the next one's.
+    """
+    firsts = np.searchsorted(keys, np.arange(len(observed)) << bits)
+    if weights is not None:
+        running = np.concatenate([[0], np.cumsum(weights / observed[keys >> bits])])
+    for start in range(0, len(keys), _PITS_AT_ONCE):
+        own = keys[start : start + _PITS_AT_ONCE]
+        series, pit, stop = own >> bits, (own & (2**bits - 1)) / (2**bits - 1), start + len(own)
+        if weights is None:
+            before = np.arange(start, stop, dtype=np.float64) - firsts[series]
+            yield series, pit, before, before + 1
+        else:
+            before = (running[start:stop] - running[firsts[series]]) * observed[series]
+            yield series, pit, before, before + weights[start:stop]
 
 
-@compiled
-def _area(first: float, last: float, height: float, expected: float) -> float:
-    """Between a level `height` and the line u E, from `first` to `last`, times E."""
-    left, right = first * expected - height, last * expected - height
-    return (right * abs(right) - left * abs(left)) / 2
+def _signed_area(gap: Array) -> Array:
+    """The integral of |x| from 0 to `gap`. Its differences give the area between two steps."""
+    return gap * np.abs(gap) / 2

@@ -7,11 +7,10 @@ together, and coarse enough to be sums.
 import numpy as np
 import scipy
 
-from xtailcal._compile import compiled
 from xtailcal._types import Array
 from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
+from xtailcal.statistics._block_variance import residuals_of, sum_of_squares
 from xtailcal.statistics._pit_sums import BlockCounts
-from xtailcal.statistics._ratios import Occurrence
 
 # Zero, then 40 to a decade from 1e-6, and then steps of 0.001 from 0.01.
 _PER_DECADE, _DECADES = 40, 4
@@ -49,17 +48,28 @@ class Reliability(Statistic):
     }
 
     def needs(self) -> list[type[Statistic]]:
-        return [Occurrence, BlockCounts] if self.settings.n_blocks else []
+        return [BlockCounts] if self.settings.n_blocks else []
 
     def sums(self, extent: Extent) -> Totals:
-        """In each bin: w, w p, w I, w (p - I)^2 and w^2."""
-        return Totals(extent, len(BIN_CENTRES), 5)
+        names = "weight", "expected", "observed", "errors", "squared_weight"
+        return Totals(extent, *names, shape=[len(BIN_CENTRES)])
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        _add(sums.values, cases.runs, cases.weights, cases.exceeds, cases.probability)
+        calm = cases.stated(is_calm=True) * cases.batch.weights
+        sums.add_by_threshold(cases.runs, weight=calm, squared_weight=calm**2)
+        tail = cases.tail
+        sums.add(
+            tail.series,
+            _nearest_bin(tail.probability),
+            weight=tail.weight,
+            expected=tail.weight * tail.probability,
+            observed=tail.weight * tail.exceeds,
+            errors=tail.weight * (tail.probability - tail.exceeds) ** 2,
+            squared_weight=tail.weight**2,
+        )
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        weight, expected, observed, errors, squared_weight = np.moveaxis(sums.values, -1, 0)
+        weight, expected, observed, errors, squared_weight = sums.values
         total, probability = weight.sum(axis=1), expected / weight
         fitted = np.array([_isotonic(*row) for row in zip(observed, weight, strict=True)])
         fitted[weight == 0] = np.nan
@@ -105,28 +115,11 @@ class Reliability(Statistic):
         )
 
 
-@compiled
-def _add(sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array) -> None:
-    """Add each case to the bin of `BIN_CENTRES` that is nearest to its probability."""
-    for first, stop, cell in runs:
-        for i in range(first, stop):
-            w = weights[i] if len(weights) else 1.0
-            for j in range(exceeds.shape[1]):
-                p = probability[i, j]
-                if p >= 0.01:
-                    k = _RARE - 9 + int(1000 * p + 0.5)
-                elif p > 0:
-                    k = 1 + int(max(_PER_DECADE * (np.log10(p) + 6), 0.0) + 0.5)
-                elif p == 0:
-                    k = 0
-                else:
-                    continue
-                own = sums[cell * exceeds.shape[1] + j, k]
-                own[0] += w
-                own[1] += w * p
-                own[2] += w * exceeds[i, j]
-                own[3] += w * (p - exceeds[i, j]) ** 2
-                own[4] += w * w
+def _nearest_bin(probability: Array) -> Array:
+    """The position of the nearest of the `BIN_CENTRES`."""
+    common = _RARE - 9 + np.floor(1000 * probability + 0.5)
+    rare = 1 + np.floor(np.maximum(_PER_DECADE * (np.log10(probability) + 6), 0) + 0.5)
+    return np.select([probability >= 0.01, probability > 0], [common, rare]).astype(np.int64)
 
 
 def _isotonic(events: Array, weights: Array) -> Array:
@@ -142,6 +135,6 @@ def _isotonic(events: Array, weights: Array) -> Array:
 
 def _design_effect(if_independent: Array, finished: Finished) -> Array:
     """How many times as large the blocks show the variance of N to be. It is at least 1."""
-    blocks, ratio = finished[BlockCounts], finished[Occurrence]["occurrence_ratio"]
-    variance = np.sum((blocks["observed"] - ratio[:, None] * blocks["expected"]) ** 2, axis=1)
+    blocks = finished[BlockCounts]
+    variance = sum_of_squares(residuals_of(blocks["observed"], blocks["expected"]))
     return np.fmax(variance / np.where(if_independent > 0, if_independent, np.nan), 1)

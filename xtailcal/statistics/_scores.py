@@ -1,22 +1,32 @@
 """The threshold-weighted CRPS and the Brier score, and each model's difference from a reference."""
 
-import functools
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.special
 
-from xtailcal._compile import compiled, kernel_ready
 from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS, LEAST_SCORED_PROBABILITY
 from xtailcal._flags import ScoreReason
 from xtailcal._types import Array
-from xtailcal.engine import BlockTotals, EvaluatedBatch, Extent, Finished, ResultVariable, Statistic
+from xtailcal.engine import (
+    EvaluatedBatch,
+    Extent,
+    Finished,
+    ResultVariable,
+    Runs,
+    Statistic,
+    Totals,
+)
+from xtailcal.statistics._block_variance import (
+    correlation_inflation,
+    sum_of_squares,
+)
 
-# The correlation of neighbouring blocks is lowered by this over the root of their number, which is
-# half its standard error, and is taken to be no more than the second.
-_CORRELATION_NOISE, _MOST_CORRELATION = 0.5, 0.7
-_N_SUMS, _N_SUMS_OF_CASES = 4, 7
+# For the score s, the reference's score r and d = s - r, the sums are of w, w s, w d and the
+# events. Independent cases need more: of w^2 times 1, d, r, d^2, d r and r^2, and of those that differ.
+_SUMS = ("weight", "score", "difference", "events")
+_SUMS_OF_CASES = ("squared_weight", "d", "r", "dd", "dr", "rr", "n_differing")
 
 
 def _variables(name: str, long_name: str, is_measured: bool) -> dict[str, ResultVariable]:
@@ -55,39 +65,33 @@ class _Score(Statistic):
 
     @abstractmethod
     def of_cases(self, cases: EvaluatedBatch) -> Array:
-        """Each case's score at each threshold."""
+        """Each picked case's score at each threshold. That of any other case is zero."""
 
-    def sums(self, extent: Extent) -> BlockTotals:
-        """Of w, w s, w d and the events, for the score s and its difference d from the reference's.
+    def sums(self, extent: Extent) -> Totals:
+        names = _SUMS if self.settings.n_blocks else _SUMS + _SUMS_OF_CASES
+        return Totals(extent, *names, by_block=True)
 
-        Independent cases also need the sums that `_between_cases` lists.
-        """
-        return BlockTotals(extent, _N_SUMS + (0 if self.settings.n_blocks else _N_SUMS_OF_CASES))
+    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
+        scores = cases.once(self.name, self.of_cases)
+        references = cases.all_models[self.settings.reference].once(self.name, self.of_cases)
+        weights = np.broadcast_to(cases.batch.weights, (cases.n_thresholds, cases.batch.size))
+        sums.add_by_threshold(cases.runs, weight=weights)
 
-    def add(self, sums: BlockTotals, cases: EvaluatedBatch) -> None:
-        own, reference = (
-            cases.batch.once((self.name, each.model), functools.partial(self.of_cases, each))
-            for each in (cases, cases.batch.evaluated[self.settings.reference])
-        )
-        where = cases.runs, cases.batch.block, sums.blocks.start
-        _add(
-            sums.values,
-            *where,
-            cases.weights,
-            cases.batch.lacks_forecast,
-            cases.exceeds,
-            kernel_ready(own),
-            kernel_ready(reference),
-        )
+        w, r, d = cases.of_picked(cases.batch.weights), references.T, (scores - references).T
+        terms = {"score": w * scores.T, "difference": w * d, "events": cases.exceeds.T}
+        if not self.settings.n_blocks:
+            sums.add_by_threshold(cases.runs, squared_weight=weights**2)
+            products = {"d": d, "r": r, "dd": d * d, "dr": d * r, "rr": r * r}
+            terms |= {name: w**2 * x for name, x in products.items()} | {"n_differing": d != 0}
+        picked = Runs(cases.of_picked(cases.judged_cell), cases.of_picked(cases.batch.block))
+        sums.add_by_threshold(picked, **terms)
 
-    def finish(self, sums: BlockTotals, finished: Finished) -> dict[str, Array]:
+    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
         settings = self.settings
-        total_weight, total_score, total_difference = (
-            sums.values[..., k].sum(axis=1) for k in range(3)
-        )
+        total_weight, total_score, total_difference = (sums[x].sum(axis=1) for x in _SUMS[:3])
         score, difference = total_score / total_weight, total_difference / total_weight
         between = _between_blocks if settings.n_blocks else _between_cases
-        spread = between(sums.values, difference, score - difference)
+        spread = between(sums, difference, score - difference)
         n_units = spread.n_units
 
         by_model = score.reshape(len(settings.kinds), -1)
@@ -140,9 +144,9 @@ class _Spread(NamedTuple):
     n_with_events: Array
 
 
-def _between_cases(sums: Array, difference: Array, reference: Array) -> _Spread:
-    """From the sums of w^2 times 1, d, r, d^2, d r and r^2, for the reference's score r."""
-    weight, _, _, n_events, squared_weight, d, r, dd, dr, rr, n_differing = sums[:, 0].T
+def _between_cases(sums: Totals, difference: Array, reference: Array) -> _Spread:
+    weight, n_events = sums["weight"][:, 0], sums["events"][:, 0]
+    squared_weight, d, r, dd, dr, rr, n_differing = (sums[name][:, 0] for name in _SUMS_OF_CASES)
     n_cases = np.nan_to_num(weight**2 / squared_weight)
     unbiased = n_cases / (n_cases - 1)
     return _Spread(
@@ -155,21 +159,16 @@ def _between_cases(sums: Array, difference: Array, reference: Array) -> _Spread:
     )
 
 
-def _between_blocks(sums: Array, difference: Array, reference: Array) -> _Spread:
-    weight, scores, differences, events = np.moveaxis(sums, -1, 0)
+def _between_blocks(sums: Totals, difference: Array, reference: Array) -> _Spread:
+    weight, scores, differences, events = (sums[name] for name in _SUMS)
     n_blocks = np.count_nonzero(weight, axis=1)
     residuals = differences - difference[:, None] * weight
     of_reference = scores - differences - reference[:, None] * weight
-    squares = np.sum(residuals**2, axis=1)
-    # Errors that outlast the weather show in the correlation of neighbouring blocks.
-    correlation = np.sum(residuals[:, 1:] * residuals[:, :-1], axis=1) / squares
-    correlation = np.nan_to_num(correlation - _CORRELATION_NOISE / np.sqrt(n_blocks))
-    correlation = np.clip(correlation, 0, _MOST_CORRELATION)
-    inflation = n_blocks / (n_blocks - 1) * (1 + correlation) / (1 - correlation)
+    inflation = n_blocks / (n_blocks - 1) * correlation_inflation(residuals, n_blocks)
     return _Spread(
-        inflation * squares,
+        inflation * sum_of_squares(residuals),
         inflation * np.sum(residuals * of_reference, axis=1),
-        inflation * np.sum(of_reference**2, axis=1),
+        inflation * sum_of_squares(of_reference),
         n_blocks,
         np.count_nonzero(differences, axis=1),
         np.count_nonzero(events, axis=1),
@@ -245,37 +244,3 @@ class Brier(_Score):
         p, members = cases.probability, cases.distribution.fair_members()
         errors = np.square(p - cases.exceeds)
         return errors if members is None else errors - p * (1 - p) / (members[:, None] - 1)
-
-
-@compiled
-def _add(
-    sums: Array,
-    runs: Array,
-    block: Array,
-    first_block: int,
-    weights: Array,
-    lacks_forecast: Array,
-    exceeds: Array,
-    scores: Array,
-    reference: Array,
-) -> None:
-    by_cell = sums.reshape(-1, scores.shape[1], sums.shape[1], sums.shape[2])
-    for first, stop, cell in runs:
-        for j in range(scores.shape[1]):
-            own = by_cell[cell, j, block[first] - first_block]
-            weight = total = difference = n_events = 0.0
-            for i in range(first, stop):
-                if lacks_forecast[i]:
-                    continue
-                w, r = weights[i] if len(weights) else 1.0, reference[i, j]
-                d = scores[i, j] - r
-                weight += w
-                total += w * scores[i, j]
-                difference += w * d
-                n_events += exceeds[i, j] and w > 0
-                if len(own) > _N_SUMS:
-                    for k, term in enumerate((1.0, d, r, d * d, d * r, r * r)):
-                        own[_N_SUMS + k] += w * w * term
-                    own[-1] += d != 0
-            for k, term in enumerate((weight, total, difference, n_events)):
-                own[k] += term

@@ -3,8 +3,7 @@
 from typing import TypeVar
 
 from xtailcal.engine import Statistic
-from xtailcal.statistics._blocked_test import BlockedTest
-from xtailcal.statistics._calibration_test import IndependentTest
+from xtailcal.statistics._calibration import IndependentTest
 from xtailcal.statistics._classical_tests import BinomialTest, KolmogorovTest
 from xtailcal.statistics._counts import Counts, Informative
 from xtailcal.statistics._dependence import Dependence, IndependentEvents
@@ -12,8 +11,9 @@ from xtailcal.statistics._intervals import DeltaCurves, DeltaOccurrence, Interva
 from xtailcal.statistics._jackknife import JackknifeCurves, JackknifeOccurrence
 from xtailcal.statistics._marginal import Marginal
 from xtailcal.statistics._outside_points import OutsidePoints
-from xtailcal.statistics._overall_test import OverallTest, SeverityTest, SurplusTest
+from xtailcal.statistics._overall_pvalue import OverallTest, SeverityTest, SurplusTest
 from xtailcal.statistics._ratios import Curves, Distances, Occurrence
+from xtailcal.statistics._sign_flips import BlockedTest
 
 _StatisticClass = TypeVar("_StatisticClass", bound=type[Statistic])
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from xtailcal._compile import compiled
 from xtailcal._errors import InputError
 from xtailcal._flags import FitFlag
 from xtailcal._types import Array
@@ -29,14 +28,25 @@ class OddsBins(Statistic):
     """The ``bins`` of log odds: in each, the sums of w, w logit p and w I."""
 
     def sums(self, extent: Extent) -> Totals:
-        return Totals(extent, 2 * _FURTHEST * _PER_UNIT + 1, 3)
+        shape = [2 * _FURTHEST * _PER_UNIT + 1]
+        return Totals(extent, "cases", "log_odds", "events", shape=shape)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        log_odds = np.log(cases.probability / (1 - cases.probability))
-        _add_to_bins(sums.values, cases.runs, cases.weights, cases.exceeds, log_odds)
+        tail = cases.tail
+        log_odds = np.log(tail.probability / (1 - tail.probability))
+        weight = tail.weight * np.isfinite(log_odds)  # as a certain forecast stays certain
+        log_odds = np.clip(log_odds, -_FURTHEST, _FURTHEST)
+        bins = ((log_odds + _FURTHEST) * _PER_UNIT + 0.5).astype(np.int64)
+        sums.add(
+            tail.series,
+            bins,
+            cases=weight,
+            log_odds=weight * log_odds,
+            events=weight * tail.exceeds,
+        )
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {"bins": sums.values}
+        return {"bins": np.moveaxis(sums.values, 0, -1)}
 
 
 class TailFit(Statistic):
@@ -108,22 +118,6 @@ def _fit(bins: Array, log_odds: Array, surprise: Array, weight: Array) -> list[f
         *map(float, splice),
         FitFlag.FITTED if odds_kept or excess_kept else FitFlag.NO_FAULT_TO_REPAIR,
     ]
-
-
-@compiled
-def _add_to_bins(sums: Array, runs: Array, weights: Array, exceeds: Array, log_odds: Array) -> None:
-    for first, stop, cell in runs:
-        for i in range(first, stop):
-            # A certain forecast stays certain, and so has no say.
-            if np.isfinite(log_odds[i, 0]):
-                x, w = (
-                    min(max(log_odds[i, 0], -_FURTHEST), _FURTHEST),
-                    weights[i] if len(weights) else 1.0,
-                )
-                own = sums[cell, np.uint32((x + _FURTHEST) * _PER_UNIT + 0.5)]
-                own[0] += w
-                own[1] += w * x
-                own[2] += w * exceeds[i, 0]
 
 
 # With fewer exceedances, a tail is left as it is.

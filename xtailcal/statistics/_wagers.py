@@ -9,7 +9,6 @@ import enum
 
 import numpy as np
 
-from xtailcal._compile import compiled
 from xtailcal._types import Array
 from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
 
@@ -27,6 +26,7 @@ class Wager(enum.IntEnum):
 
 # The surprises weigh a case by q to minus these powers, and its excess by 1 - z likewise.
 _POWERS = (0.25, 0.45)
+_STAKED, _PAID = ([f"{what} at {power}" for power in _POWERS] for what in ("staked", "paid"))
 # A smaller q gets no more weight than this one, so that one case cannot be all of a wager.
 _LEAST_CHANCE = 1e-4
 
@@ -46,25 +46,28 @@ class Wagers(Statistic):
     least_excess_chance = 1e-9
 
     def sums(self, extent: Extent) -> Totals:
-        """Of w, w p, w q, w I and w I z; and for each power, what is staked and what is paid."""
-        return Totals(extent, 9)
+        return Totals(extent, "total", "expected", "chances", "observed", "pits", *_STAKED, *_PAID)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        assert cases.answer.pit is not None
-        _add(
-            sums.values,
-            cases.runs,
-            cases.weights,
-            cases.exceeds,
-            cases.probability,
-            cases.answer.pit,
-            cases.n_members,
-            self.least_excess_chance,
-        )
+        tail, events = cases.tail, cases.events
+        sums.add_by_threshold(cases.runs, total=cases.stated() * cases.batch.weights)
+        chances = tail.weight * tail.joint_probability
+        expected = tail.weight * tail.probability
+        sums.add(tail.series, expected=expected, chances=chances)
+        sums.add(events.series, observed=events.weight, pits=events.weight * events.pit)
+
+        # A surprise weighs a case by q^-power, and its excess by the density of that form in 1 - z.
+        of_larger = np.maximum(1 - events.pit, self.least_excess_chance)
+        for power, staked, paid in zip(_POWERS, _STAKED, _PAID, strict=True):
+            stakes = chances * np.maximum(tail.joint_probability, _LEAST_CHANCE) ** -power
+            odds = np.maximum(events.joint_probability, _LEAST_CHANCE) * of_larger
+            sums.add(tail.series, **{staked: stakes})
+            sums.add(events.series, **{paid: events.weight * (1 - power) * odds**-power})
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        total, expected, chances, observed, pits = sums.values.T[:5]
-        staked, paid = sums.values.T[5:7], sums.values.T[7:9]
+        total, expected, chances = sums["total"], sums["expected"], sums["chances"]
+        observed, pits = sums["observed"], sums["pits"]
+        staked, paid = ([sums[name] for name in names] for names in (_STAKED, _PAID))
         risk = np.stack([chances, *staked, chances, chances, total - chances])
         payout = np.stack([observed, *paid, 2 * pits, 2 * (observed - pits), total - observed])
         values = (payout - risk).T, risk.T, observed, expected, pits
@@ -84,49 +87,13 @@ class MeanError(Statistic):
     uses_pit = True
 
     def sums(self, extent: Extent) -> Totals:
-        return Totals(extent, 2)
+        return Totals(extent, "weight", "errors")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
         beyond, reaching = cases.tail_range
-        errors = np.nan_to_num(0.5 - (beyond + reaching) / 2).astype(float)[:, None]
-        for k, terms in enumerate([errors, np.ones(1)]):
-            for_each = np.broadcast_to(terms, cases.exceeds.shape)
-            sums.values[:, k] += cases.sum_by_series(for_each, len(sums.values))
+        errors = np.nan_to_num(0.5 - (beyond + reaching) / 2)
+        weight = cases.stated() * cases.batch.weights
+        sums.add_by_threshold(cases.runs, weight=weight, errors=weight * errors)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {"mean_error": np.nan_to_num(sums.values[:, 0] / sums.values[:, 1])}
-
-
-@compiled
-def _add(
-    sums: Array,
-    runs: Array,
-    weights: Array,
-    exceeds: Array,
-    probability: Array,
-    pit: Array,
-    members: Array,
-    least_excess_chance: float,
-) -> None:
-    for first, stop, cell in runs:
-        for i in range(first, stop):
-            w = weights[i] if len(weights) else 1.0
-            for j in range(exceeds.shape[1]):
-                p, own = probability[i, j], sums[cell * exceeds.shape[1] + j]
-                if not p >= 0:
-                    continue
-                # For ranks, the share of members and observation together.
-                q = (p * members[i] + exceeds[i, j]) / (members[i] + 1) if len(members) else p
-                own[0] += w
-                own[1] += w * p
-                own[2] += w * q
-                if exceeds[i, j]:
-                    own[3] += w
-                    own[4] += w * pit[i, j]
-                for k, power in enumerate(_POWERS):
-                    if q > 0 or exceeds[i, j]:
-                        weight = w * max(q, _LEAST_CHANCE) ** -power
-                        own[5 + k] += weight * q
-                        if exceeds[i, j]:
-                            chance = max(1 - pit[i, j], least_excess_chance)
-                            own[7 + k] += weight * (1 - power) * chance**-power
+        return {"mean_error": np.nan_to_num(sums["errors"] / sums["weight"])}

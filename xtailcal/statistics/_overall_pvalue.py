@@ -10,17 +10,17 @@ from xtailcal._types import Array
 from xtailcal.engine import Finished, ResultVariable, Statistic
 from xtailcal.statistics._bets import (
     deficit_pvalue,
-    dispersion_sums,
     poisson_surplus_pvalue,
     winnings,
 )
-from xtailcal.statistics._blocked_test import MOST_DEFICIT_INFLATION, BlockedTest, block_inflation
-from xtailcal.statistics._calibration_test import IndependentTest, NullVariance
+from xtailcal.statistics._block_variance import deficit_inflation, residuals_of, sum_of_squares
+from xtailcal.statistics._calibration import IndependentTest, NullVariance
 from xtailcal.statistics._counts import Counts
 from xtailcal.statistics._dependence import ClusterCheck, Dependence, IndependentEvents
 from xtailcal.statistics._outside_points import OutsidePoints
 from xtailcal.statistics._pit_sums import BlockCounts, BlockCurves, PitMoments
 from xtailcal.statistics._ratios import Occurrence
+from xtailcal.statistics._sign_flips import BlockedTest
 
 # Bonferroni's shares of the level. The calibration test sees most faults, and so gets most.
 _CALIBRATION_SHARE, _SEVERITY_SHARE = 0.8, 0.2
@@ -43,7 +43,7 @@ class SeverityTest(Statistic):
 
     def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
         if self.settings.n_blocks:
-            pvalue = _hotelling_pvalue(finished, block_inflation(self.settings, finished))
+            pvalue = _hotelling_pvalue(finished)
         else:
             first, second = _legendre(finished[Occurrence]["observed"], finished[PitMoments])
             chi_squared = (first**2 + second**2) / finished[PitMoments]["squared_weight"]
@@ -52,7 +52,7 @@ class SeverityTest(Statistic):
         return {"severity_pvalue": np.where(has_enough, pvalue, np.nan)}
 
 
-def _hotelling_pvalue(finished: Finished, inflation: Array) -> Array:
+def _hotelling_pvalue(finished: Finished) -> Array:
     """Hotelling's test that the blocks' two Legendre sums have mean zero."""
     observed = finished[BlockCounts]["observed"]
     first, second = _legendre(observed, finished[BlockCurves])
@@ -62,9 +62,8 @@ def _hotelling_pvalue(finished: Finished, inflation: Array) -> Array:
     aa, ab, bb = (np.sum(x, axis=1) for x in (first**2, first * second, second**2))
     explained = (a * a * bb - 2 * a * b * ab + b * b * aa) / (aa * bb - ab**2) / n_blocks
     # The sums are skewed as the calibration test's are, and their variance is inflated alike.
-    explained *= (
-        np.clip(finished[Occurrence]["occurrence_ratio"], 1 / MOST_DEFICIT_INFLATION, 1) / inflation
-    )
+    totals = finished[Occurrence]["observed"], finished[Occurrence]["expected"]
+    explained /= deficit_inflation(*totals) * finished[BlockCounts]["inflation"]
     pvalue = np.clip(1 - explained, 0, 1) ** (n_blocks / 2 - 1)
     is_tested = (n_blocks >= FEWEST_BLOCKS) & ~finished[ClusterCheck]["too_few"]
     return np.where(is_tested, pvalue, np.nan)
@@ -120,9 +119,9 @@ class DeficitTest(Statistic):
         blocks, null = finished[BlockCounts], finished[NullVariance]
         observed, expected = finished[Occurrence]["observed"], finished[Occurrence]["expected"]
         joint = (expected + null["member_weight"] * observed) / (1 + null["member_weight"])
-        squares, events = dispersion_sums(blocks["observed"], blocks["expected"])
+        squares = sum_of_squares(residuals_of(blocks["observed"], blocks["expected"]))
         of_all_cases = finished[Counts]["n_cases"] / finished[Dependence]["independent_cases"]
-        size = np.fmax(squares / events, of_all_cases * null["variance"] / joint)
+        size = np.fmax(squares / observed, of_all_cases * null["variance"] / joint)
         size *= _DEFICIT_CAUTION * (1 + blocks["missed_variance"])
         n_blocks = np.count_nonzero(blocks["expected"], axis=1)
         return {"deficit_pvalue": deficit_pvalue(observed, joint, size, n_blocks)}

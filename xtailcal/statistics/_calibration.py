@@ -7,13 +7,12 @@ docs/verdicts.md derives it.
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.special
-from scipy.interpolate import CubicSpline
-from scipy.optimize import elementwise
 
-from xtailcal._compile import FEW_SERIES, compiled
+from xtailcal._compile import compiled
 from xtailcal._flags import Reason
 from xtailcal._types import Array
 from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
@@ -34,67 +33,33 @@ TEST_VARIABLES = {
 TIE = 1 - 1e-5
 # The suprema of so many series times resamples are held together.
 _SUPREMA_AT_ONCE = 2**16
-# With up to so many blocks, a sum that is scaled by its own terms has no room to grow.
-_BLOCKS_WITHOUT_ROOM = 9
 
 
 class NullVariance(Statistic):
     """The ``variance`` V and the ``sharpness`` c of D, and the mean ``member_weight`` g.
 
-    They rest on q = (p + g I) / (1 + g), the exact probability of an exceedance. For ranks g is one
-    over the number of members, which makes q the share of members and observation together. For
-    other forecasts g is 0.
+    With the `TailTable.joint_probability` q, they are V = sum w^2 q and c = sum w^2 q^2 / V.
     """
 
     def sums(self, extent: Extent) -> Totals:
-        """Of w^2 q, w^2 q^2 and w^2 q g."""
-        return Totals(extent, 3)
+        return Totals(extent, "variance", "second_moment", "member_weight")
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        _add_variances(
-            sums.values,
-            cases.runs,
-            cases.weights,
-            cases.exceeds,
-            cases.probability,
-            cases.n_members,
+        tail = cases.tail
+        variance = tail.weight**2 * tail.joint_probability
+        sums.add(
+            tail.series,
+            variance=variance,
+            second_moment=variance * tail.joint_probability,
+            member_weight=variance * tail.member_weight,
         )
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        variance, second, member_weight = sums.values.T
         return {
-            "variance": variance,
-            "sharpness": np.minimum(second / variance, 1),
-            "member_weight": member_weight / variance,
+            "variance": sums["variance"],
+            "sharpness": np.minimum(sums["second_moment"] / sums["variance"], 1),
+            "member_weight": sums["member_weight"] / sums["variance"],
         }
-
-
-@compiled(reorder_sums=True)
-def _add_variances(
-    sums: Array, runs: Array, weights: Array, exceeds: Array, probability: Array, members: Array
-) -> None:
-    by_cell = sums.reshape(-1, exceeds.shape[1], 3)
-    for first, stop, cell in runs:
-        for j in range(exceeds.shape[1]):
-            variance = second = grains = 0.0
-            for i in range(first, stop):
-                square, p = weights[i] ** 2 if len(weights) else 1.0, probability[i, j]
-                member_weight = 1 / max(members[i], 1) if len(members) else 0.0
-                q = (p + member_weight * exceeds[i, j]) / (1 + member_weight) if p >= 0 else 0.0
-                variance += square * q
-                second += square * q * q
-                grains += square * q * member_weight
-            by_cell[cell, j, 0] += variance
-            by_cell[cell, j, 1] += second
-            by_cell[cell, j, 2] += grains
-
-
-def variance_inflation(missed_variance: Array, n_blocks: Array) -> Array:
-    """The factor on a test's variance for what blocks miss across their ends.
-
-    It fades for few blocks, as a sum that is scaled by its own terms has little room to grow.
-    """
-    return 1 + missed_variance * np.maximum(0, 1 - _BLOCKS_WITHOUT_ROOM / n_blocks)
 
 
 def series_groups(series: Array, resamples: int) -> list[Array]:
@@ -108,34 +73,11 @@ def among_resamples(gaps: Array, suprema: Array, level: float) -> tuple[Array, A
     resamples = suprema.shape[1]
     # Which of the sorted resamples a statistic must pass for a p-value of at most 1 - level.
     rank = resamples - math.floor((1 - level) * (resamples + 1) + 1e-9)
-    if len(gaps) > FEW_SERIES or rank >= resamples:
-        reaching, critical = _count_and_rank(suprema, gaps * TIE, rank)
-    else:
-        reaching = np.sum(suprema >= (gaps * TIE).astype(np.float32)[:, None], axis=1)
-        critical = np.sort(suprema, axis=1)[:, rank].astype(np.float64)
+    reaching = np.count_nonzero(suprema >= (gaps * TIE).astype(np.float32)[:, None], axis=1)
+    critical = np.full(len(gaps), np.inf)
+    if rank < resamples:
+        critical[:] = np.partition(suprema, rank, axis=1)[:, rank]
     return (1 + reaching) / (1 + resamples), critical / TIE
-
-
-@compiled
-def _count_and_rank(suprema: Array, gaps: Array, rank: int) -> tuple[Array, Array]:
-    """The order statistic is found by bisection on its bits, which vectorises as no sort does."""
-    reaching, critical = np.zeros(len(gaps)), np.full(len(gaps), np.inf, np.float32)
-    for s in range(len(gaps)):
-        values, gap, count = suprema[s], np.float32(gaps[s]), np.int32(0)
-        for i in range(len(values)):
-            count = np.int32(count + np.int32(values[i] >= gap))
-        reaching[s] = count
-        if rank >= len(values):
-            continue
-        bits, found = values.view(np.int32), np.int32(0)
-        for bit in range(30, -1, -1):
-            trial, below = np.int32(found | (1 << bit)), np.int32(0)
-            for i in range(len(bits)):
-                below = np.int32(below + np.int32(bits[i] < trial))
-            if below <= rank:
-                found = trial
-        critical.view(np.int32)[s] = found
-    return reaching, critical.astype(np.float64)
 
 
 # From this many expected exceedances on, the Gaussian limit serves.
@@ -143,7 +85,11 @@ _GAUSSIAN_FROM = 200
 
 
 class IndependentTest(Statistic):
-    """For independent cases: by the Gaussian limit of D, or by simulation for few events."""
+    """For independent cases: by the Gaussian limit of D, or by simulation for few events.
+
+    For ranks, the members' share is itself random. D then keeps the form of its covariance, with
+    1 - c multiplied by (1 + g)^2. The section "The calibration test" of docs/verdicts.md derives it.
+    """
 
     variables = TEST_VARIABLES
 
@@ -163,10 +109,12 @@ class IndependentTest(Statistic):
         pvalue, critical = np.full((2, len(supremum)), np.nan)
         many = is_tested & (n_effective >= _GAUSSIAN_FROM)
         if many.any():
-            c = 1 - (1 + member_weight[many]) ** 2 * (1 - sharpness[many])
+            endpoint_variance = (1 + member_weight[many]) ** 2 * (1 - sharpness[many])
             deviation = np.sqrt(variance[many])
-            pvalue[many] = supremum_survival(supremum[many] / deviation, c)
-            critical[many] = _supremum_quantile(self.settings.level)(np.sqrt(1 - c)) * deviation
+            pvalue[many] = supremum_survival(supremum[many] / deviation, 1 - endpoint_variance)
+            critical[many] = (
+                _supremum_quantile(self.settings.level)(endpoint_variance**0.5) * deviation
+            )
 
         few = np.flatnonzero(is_tested & (n_effective < _GAUSSIAN_FROM))
         for rows in series_groups(few, self.settings.resamples):
@@ -206,8 +154,10 @@ def supremum_survival(x: Array, c: Array) -> Array:
 
 
 @functools.cache
-def _supremum_quantile(level: float) -> CubicSpline:
+def _supremum_quantile(level: float) -> Callable[[Array], Array]:
     """The critical value against sqrt(1 - c), which is at most 2, for an ensemble of one."""
+    from scipy.interpolate import CubicSpline
+    from scipy.optimize import elementwise
 
     def excess(x: Array, c: Array) -> Array:
         return np.log(supremum_survival(x, c) / (1 - level))

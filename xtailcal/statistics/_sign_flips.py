@@ -1,20 +1,23 @@
 """The calibration test for blocks, which flips the sign of each block's share of D at random."""
 
 import functools
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from xtailcal._compile import compiled
+from xtailcal._compile import FEW_SERIES, compiled
 from xtailcal._flags import Reason
 from xtailcal._types import Array
-from xtailcal.engine import Finished, Settings, Statistic
-from xtailcal.statistics._calibration_test import (
+from xtailcal.engine import Finished, Statistic
+from xtailcal.statistics._block_variance import (
+    deficit_inflation,
+    sum_of_squares,
+)
+from xtailcal.statistics._calibration import (
     TEST_VARIABLES,
     NullVariance,
     among_resamples,
     series_groups,
-    variance_inflation,
 )
 from xtailcal.statistics._counts import Counts, first_reason, too_few_events
 from xtailcal.statistics._dependence import ClusterCheck
@@ -23,13 +26,15 @@ from xtailcal.statistics._ratios import Occurrence
 
 # With more exceedances, D is too small a difference of sums for single precision.
 _SINGLE_UP_TO = 10_000
-# An archive that happens to lack its few big storms also understates its own variance. That is
-# multiplied by E / N, but by no more than this.
-MOST_DEFICIT_INFLATION = 2
+# Hoeffding's bound is some ten times the p-value, so it is of use only where that is this small.
+_BOUND_BELOW = 0.01
 
 
 class BlockedTest(Statistic):
-    """Compares max |D| with the same maximum after the sign of each block's share is flipped."""
+    """Compares max |D| with the same maximum after the sign of each block's share is flipped.
+
+    A block's share is D_b(u) = sum w (I 1{z <= u} - u p) over its cases, at the `STANDARD_U`.
+    """
 
     variables = TEST_VARIABLES
 
@@ -37,7 +42,7 @@ class BlockedTest(Statistic):
         return [Counts, Occurrence, NullVariance, BlockCounts, BlockCurves, ClusterCheck]
 
     def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
-        blocks, steps = finished[BlockCounts], finished[BlockCurves]["steps"]
+        blocks, curves = finished[BlockCounts], finished[BlockCurves]
         observed, expected = finished[Occurrence]["observed"], finished[Occurrence]["expected"]
         reason = first_reason(
             blocks["n_used"],
@@ -45,48 +50,51 @@ class BlockedTest(Statistic):
             blocked=True,
             may_lack_storms=finished[ClusterCheck]["may_lack"],
         )
-        is_tested = reason == Reason.NONE
-        deficit = np.clip(expected / observed, 1, MOST_DEFICIT_INFLATION)
-        widening = np.sqrt(deficit * block_inflation(self.settings, finished))
-        supremum, bound = _suprema_and_bounds(steps, blocks["expected"], STANDARD_U, widening)
+        widening = np.sqrt(deficit_inflation(observed, expected) * blocks["inflation"])
+        supremum = np.abs(curves["standard_curve"] - STANDARD_U * expected[:, None]).max(axis=1)
+        # Sums are flipped in these units, which keep weights of any size within single precision.
+        unit = np.where(supremum > 0, supremum, expected)
+        shares = _Shares(curves["steps"], blocks["expected"], widening / unit)
 
         signs = sign_flips(self.settings.n_blocks, self.settings.resamples, self.settings.seed)
         pvalue, critical = np.full((2, len(supremum)), np.nan)
         is_large = finished[Counts]["n_exceedances"] > _SINGLE_UP_TO
         for dtype, chosen in (np.float32, ~is_large), (np.float64, is_large):
-            for rows in series_groups(np.flatnonzero(chosen & is_tested), signs.shape[1]):
-                # In units of the supremum, which keeps weights of any size within single precision.
-                unit = np.where(supremum[rows] > 0, supremum[rows], expected[rows])
+            tested = np.flatnonzero(chosen & (reason == Reason.NONE))
+            for rows in series_groups(tested, signs.shape[1]):
                 flipped = np.zeros((len(rows), signs.shape[1]), dtype)
-                _flip(
-                    flipped,
-                    rows,
-                    widening[rows] / unit,
-                    steps,
-                    blocks["expected"],
-                    STANDARD_U,
-                    signs,
-                )
+                if len(tested) > FEW_SERIES:
+                    _flip_between_steps(flipped, rows, *shares, STANDARD_U, signs)
+                else:
+                    flipped[:] = [np.abs(own @ signs).max(axis=0) for own in shares.of(rows)]
                 pvalue[rows], critical[rows] = among_resamples(
-                    supremum[rows] / unit,
-                    flipped.astype(np.float32, copy=False),
-                    self.settings.level,
+                    supremum[rows] / unit[rows], flipped.astype(np.float32), self.settings.level
                 )
-                critical[rows] *= unit
+
+        # Hoeffding's bound at each u resolves what resampling cannot.
+        for rows in series_groups(np.flatnonzero(pvalue <= _BOUND_BELOW), signs.shape[1]):
+            bound = np.sum(2 * np.exp(-1 / (2 * sum_of_squares(shares.of(rows)))), axis=1)
+            pvalue[rows] = np.minimum(pvalue[rows], bound)
         return {
             "calibration_statistic": supremum / np.sqrt(finished[NullVariance]["variance"]),
-            "calibration_pvalue": np.where(is_tested, np.fmin(pvalue, bound), np.nan),
-            "calibration_band": critical / expected,
+            "calibration_pvalue": pvalue,
+            "calibration_band": critical * unit / expected,
             "calibration_reason": reason,
         }
 
 
-def block_inflation(settings: Settings, finished: Finished) -> Array:
-    """Each series' `variance_inflation`, once its blocks are merged."""
-    blocks = finished[BlockCounts]
-    return variance_inflation(
-        blocks["missed_variance"], settings.n_blocks / blocks["merged_blocks"]
-    )
+class _Shares(NamedTuple):
+    """The blocks' shares of D, each series' times its own scale."""
+
+    steps: Steps
+    expected: Array  # (series, block)
+    scales: Array
+
+    def of(self, series: Array) -> Array:
+        """(series, u, block)."""
+        observed = self.steps.up_to(STANDARD_U, series, self.expected.shape[1])
+        shares = observed - STANDARD_U[:, None] * self.expected[series, None]
+        return shares * self.scales[series, None, None]
 
 
 @functools.lru_cache(maxsize=4)
@@ -99,40 +107,12 @@ def sign_flips(blocks: int, resamples: int, seed: int) -> Array:
 
 
 @compiled
-def _suprema_and_bounds(
-    steps: Steps, expected: Array, u: Array, widening: Array
-) -> tuple[Array, Array]:
-    """max |D| over `u`, and Hoeffding's bound at each u, which resolves what resampling cannot."""
-    gaps, bounds = np.zeros(len(expected)), np.zeros(len(expected))
-    counts, squares = np.empty(expected.shape[1]), np.empty(len(u))
-    for s in range(len(expected)):
-        own, i, counts[:] = expected[s], steps.starts[s], 0
-        total, own_squared = own.sum(), (own * own).sum()
-        height = squared = cross = 0.0
-        for j in range(len(u)):
-            while i < steps.starts[s + 1] and steps.u[i] <= u[j]:
-                block, weight = steps.block[i], steps.weight[i]
-                height += weight
-                squared += weight * (2 * counts[block] + weight)
-                cross += weight * own[block]
-                counts[block] += weight
-                i += 1
-            gaps[s] = max(gaps[s], abs(height - u[j] * total))
-            squares[j] = max(squared - u[j] * (2 * cross - u[j] * own_squared), 0.0)
-        for j in range(len(u) - 1, -1, -1):
-            bounds[s] += 2 * math.exp(-((gaps[s] / widening[s]) ** 2) / (2 * squares[j]))
-            if bounds[s] > 1:
-                break
-    return gaps, bounds
-
-
-@compiled
-def _flip(
+def _flip_between_steps(
     suprema: Array,
     rows: Array,
-    scales: Array,
     steps: Steps,
     expected: Array,
+    scales: Array,
     u: Array,
     signs: Array,
 ) -> None:
@@ -148,13 +128,13 @@ def _flip(
         for block in range(expected.shape[1]):
             if expected[s, block] == 0:
                 continue
-            share, flips = number(expected[s, block] * scales[k]), signs[block]
+            share, flips = number(expected[s, block] * scales[s]), signs[block]
             for b in range(resamples):
                 slope[b] += share * number(flips[b])
         i, stop, j = steps.starts[s], steps.starts[s + 1], 0
         while j < len(u):
             while i < stop and steps.u[i] <= u[j]:
-                share, flips = number(steps.weight[i] * scales[k]), signs[steps.block[i]]
+                share, flips = number(steps.weight[i] * scales[s]), signs[steps.block[i]]
                 for b in range(resamples):
                     height[b] += share * number(flips[b])
                 i += 1
