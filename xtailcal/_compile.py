@@ -1,7 +1,9 @@
 """Kernels: the few loops that numba compiles, as NumPy is too slow for them on a large archive."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast, overload
 
 import numpy as np
@@ -12,7 +14,8 @@ from xtailcal._types import Array
 # let alone compiled.
 FEW_SERIES = 32
 # NumPy goes through so many values in about the time that it takes to import numba.
-_VALUES_BEFORE_COMPILING = 10**7
+_LARGE_ARCHIVE = 5_000_000
+_IS_LARGE = contextvars.ContextVar("is_large", default=False)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -20,8 +23,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Kernel:
     """A function that is compiled on first use, releases the GIL and is cached on disk.
 
-    If it has a counterpart `in_numpy`, that serves until the process has seen so many values that
-    compiling pays. A small job then never imports numba.
+    If it has a counterpart `in_numpy`, that serves unless the work is on a large archive. A small
+    job then never imports numba.
 
     numba's cache notices changes only to a kernel's own file, so a kernel may use no constant or
     kernel of another. A test holds them to that. `reorder_sums` lets sums vectorise.
@@ -31,14 +34,11 @@ class Kernel:
         self, function: Callable[..., Any], in_numpy: Callable[..., Any] | None, reorder_sums: bool
     ) -> None:
         self.function, self.in_numpy, self._reorder_sums = function, in_numpy, reorder_sums
-        self.n_values_seen = 0
 
-    def __call__(self, values: Any, *others: Any) -> Any:
-        if self.in_numpy is not None:
-            self.n_values_seen += values.size
-            if self.n_values_seen < _VALUES_BEFORE_COMPILING:
-                return self.in_numpy(values, *others)
-        return self.compiled(values, *others)
+    def __call__(self, *arguments: Any) -> Any:
+        if self.in_numpy is not None and not _IS_LARGE.get():
+            return self.in_numpy(*arguments)
+        return self.compiled(*arguments)
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -75,6 +75,18 @@ def compiled(function: Any = None, *, in_numpy: Any = None, reorder_sums: bool =
     return cast(Any, Kernel(function, in_numpy, reorder_sums))
 
 
-def kernel_ready(array: Array) -> Array:
-    """`array`, contiguous and writeable: numba compiles anew for each set of array flags."""
-    return np.require(array, requirements=["C", "W"])
+@contextlib.contextmanager
+def archive_of(n_values: int) -> Iterator[None]:
+    """Say on how large an archive this thread is working, which decides whether kernels pay."""
+    token = _IS_LARGE.set(n_values >= _LARGE_ARCHIVE)
+    try:
+        yield
+    finally:
+        _IS_LARGE.reset(token)
+
+
+def read_only(array: Array) -> Array:
+    """`array`, contiguous and read-only: numba compiles anew for each set of array flags."""
+    array = np.ascontiguousarray(array).view()
+    array.flags.writeable = False
+    return array

@@ -5,18 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from xtailcal._compile import compiled
 from xtailcal._types import Array
 
 _GOLDEN = 0x9E3779B97F4A7C15
+_MIXING = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
 _POISSON_CDF = np.cumsum([math.exp(-1) / math.factorial(k) for k in range(15)])
 
 
 def _draw(stream: Any, positions: Any) -> Array:
     """The 64 bits that the SplitMix64 generator gives at these positions of a stream."""
     state = (np.atleast_1d(positions).astype(np.uint64) + 1) * np.uint64(_GOLDEN) + stream
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+    for shift, factor in _MIXING:
         state ^= state >> shift
-        state *= np.uint64(factor)
+        state *= factor
     state ^= state >> 31
     return state
 
@@ -27,7 +32,18 @@ def _unit(bits: Array) -> Array:
 
 def uniforms(seed: int, positions: Array) -> Array:
     """One draw from (0, 1) for each position."""
-    return _unit(_draw(_draw(0, seed), positions))
+    return _uniforms(positions, _draw(0, seed)[0])
+
+
+@compiled(in_numpy=lambda positions, stream: _unit(_draw(stream, positions)))
+def _uniforms(positions: Array, stream: np.uint64) -> Array:
+    result = np.empty(len(positions))
+    for i in range(len(positions)):
+        state = stream + (np.uint64(positions[i]) + np.uint64(1)) * np.uint64(_GOLDEN)
+        for shift, factor in _MIXING:
+            state = (state ^ (state >> shift)) * factor
+        result[i] = (np.int64((state ^ (state >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+    return result
 
 
 def _several_uniforms(stream: Array, positions: Array, count: int) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xtailcal._compile import archive_of, compiled
 from xtailcal._errors import InputError
 from xtailcal._private import in_memory
 from xtailcal._types import Array, Block, Dims
@@ -129,7 +130,9 @@ def left_out_thresholds(
     pools = _pools(field, dims, "auto", window, day_step)
     codes = pools.codes.reshape([obs.sizes[dim] for dim in dims])
     n_rows = (int(codes.max()) + 1) * len(levels)
-    tabulate = functools.partial(_table, storage=field.storage, levels=levels, pools=pools)
+    tabulate = functools.partial(
+        _table, storage=field.storage, levels=levels, pools=pools, n_values=obs.size
+    )
 
     def table_of(part: xr.DataArray) -> Any:
         values = _with_whole_histories(part, dims, _TILE_BYTES).transpose(*dims, *places).data
@@ -296,7 +299,7 @@ def _quantiles(values: Array, levels: Array, n_axes: int) -> Array:
     return found.T.reshape(*values.shape[: values.ndim - n_axes], len(levels))
 
 
-def _without(ordered: Array, counts: Array, left_out: Array, levels: Array) -> Array:
+def _without_in_numpy(ordered: Array, counts: Array, left_out: Array, levels: Array) -> Array:
     """(level, place): quantiles of each row's first `counts` values, less those `left_out`.
 
     `ordered` has a sorted row for each place, and `left_out` a column.
@@ -330,18 +333,47 @@ def _without(ordered: Array, counts: Array, left_out: Array, levels: Array) -> A
     return np.where(n_remaining > 0, low + (high - low) * (exact_rank - lower), extreme)
 
 
+@compiled(in_numpy=_without_in_numpy)
+def _without(ordered: Array, counts: Array, left_out: Array, levels: Array) -> Array:
+    """The same, place by place."""
+    found = np.empty((len(levels), len(ordered)))
+    for place in range(len(ordered)):
+        last = counts[place] - 1
+        for k in range(len(left_out)):
+            last -= not np.isnan(left_out[k, place])
+        for j, level in enumerate(levels):
+            if last < 0:
+                found[j, place] = np.copysign(np.inf, level - 0.5) if counts[place] else np.nan
+                continue
+            lower = int(last * level)
+            low = high = 0.0
+            for rank in (lower, min(lower + 1, last)):
+                position, further = -1, rank
+                while further > position:
+                    position, further = further, rank
+                    value = ordered[place, np.uint64(position)]
+                    for k in range(len(left_out)):
+                        further += left_out[k, place] <= value
+                low, high = high, np.float64(ordered[place, np.uint64(position)])
+            found[j, place] = low + (high - low) * (last * level - lower)
+    return found
+
+
 def _quantiles_by_case(values: Array, levels: Array, n_axes: int, pools: _Pools) -> Array:
     """Each entry's quantiles of its own pool. The last `n_axes` axes are a place's history."""
     table = _by_pool(_as_rows(values, n_axes).T, levels, pools, codes := pools.codes)
     return table.transpose(2, 0, 1)[:, codes].reshape(*values.shape, len(levels))
 
 
-def _table(values: Array, n_axes: int, storage: Storage, levels: Array, pools: _Pools) -> Array:
+def _table(
+    values: Array, n_axes: int, storage: Storage, levels: Array, pools: _Pools, n_values: int
+) -> Array:
     """(pool and level, *places), from stored `values` whose first `n_axes` axes are a history."""
     columns, codes = values.reshape(len(pools.group), -1), pools.codes
     n_parts = min(math.ceil(columns.nbytes / _TILE_BYTES), columns.shape[1])
     parts = np.array_split(columns, n_parts, axis=1)
-    tables = [_by_pool(storage.decode(part), levels, pools, codes) for part in parts]
+    with archive_of(n_values):
+        tables = [_by_pool(storage.decode(part), levels, pools, codes) for part in parts]
     return np.concatenate(tables, axis=-1).reshape(-1, *values.shape[n_axes:])
 
 

@@ -21,6 +21,8 @@ from xtailcal.inputs import Storage, choose_chunks, reread, stored_lazily
 Cuts = list[tuple[int, ...]]
 # The roles of inputs that are whole numbers, and are read as they are.
 _CODES = ("strata", "blocks", "numbers", "labels", "threshold rows")
+# A case takes about as much work at each threshold as it does to read so many members.
+_VALUES_PER_PAIR = 10
 
 
 class AlignedInputs:
@@ -44,6 +46,7 @@ class AlignedInputs:
         labels = {dim: cases.coords[dim].variable for dim in self.dims if dim in cases.coords}
         self.labelled = xr.Dataset(coords=labels)
         numbering = cases.numbered_dims
+        n_pairs = math.prod(self.shape) * sum(math.prod(x.sizes.values()) for x in thresholds)
         self.reader = ChunkReader(
             layouts={key: self._layout(key, field) for key, field in self.fields.items()},
             models=[model.build for model in cases.models],
@@ -55,6 +58,9 @@ class AlignedInputs:
             group_sizes=[stratum.labels.size for stratum in cases.strata],
             sign=cases.sign,
             seed=cases.seed,
+            n_values=sum(field.array.size for field in self.fields.values())
+            + _VALUES_PER_PAIR * n_pairs,
+            has_only_ensembles=all(model.kind.is_ensemble for model in cases.models),
             random_models=[m for m, model in enumerate(cases.models) if model.is_random],
         )
 

@@ -21,7 +21,9 @@ from xtailcal.inputs import Storage
 _MALLOC_BLOCK = 31 * 2**20
 # The bytes of temporaries that any case needs, and the least that one is reckoned with, as
 # parametric forecasts need more than their few inputs suggest.
-_BYTES_PER_CASE, _LEAST_BYTES_PER_CASE = 64, 400
+_BYTES_PER_CASE, _LEAST_BYTES_PER_CASE = 64, 300
+# A distribution has all its cases in the table of the tail, whose columns should fit the cache.
+_MOST_CASES_OF_DISTRIBUTIONS = 80_000
 
 
 class InputKey(NamedTuple):
@@ -46,6 +48,8 @@ class ChunkReader:
     group_sizes: Sequence[int]  # of the strata
     sign: int
     seed: int
+    n_values: int  # a measure of the whole archive's work, for `archive_of`
+    has_only_ensembles: bool
     random_models: Sequence[int] = ()
 
     def storage(self, key: InputKey) -> Storage:
@@ -77,6 +81,7 @@ class Batch:
     def __init__(self, reader: ChunkReader, chunk: Chunk, box: Box) -> None:
         self.reader, self.chunk, self.box = reader, chunk, box
         self.size = math.prod(_boxes.shape_of(box))
+        self.is_weighted = WEIGHTS in chunk.arrays
         self.y = np.broadcast_to(self.read(OBS), self.size)
         self.distributions = [self._distribution(model) for model in range(len(reader.models))]
 
@@ -119,7 +124,7 @@ class Batch:
     @functools.cached_property
     def weights(self) -> Array:
         """Each case's weight."""
-        if WEIGHTS not in self.chunk.arrays:
+        if not self.is_weighted:
             return np.broadcast_to(1.0, self.size)
         return np.broadcast_to(checked_weights(self.read(WEIGHTS), scale=1), self.size)
 
@@ -148,7 +153,7 @@ class Batch:
             absent |= ~(group >= 0)
             cell += group.astype(np.int64) * stride
             stride *= size
-        if WEIGHTS in self.chunk.arrays and not self.weights.min() > 0:
+        if self.is_weighted and not self.weights.min() > 0:
             if np.any(np.isnan(self.weights) & ~absent):
                 raise InputError(
                     "Some observed cases have a NaN weight: use 0 to leave a case out."
@@ -184,10 +189,13 @@ def batches_of(
 ) -> Iterator[Batch]:
     """`case_bytes` is roughly what one case needs in temporaries, for each model."""
     cores = [
-        chunk.arrays[k].shape[at.core] for k, at in reader.layouts.items() if at.core is not None
+        chunk.arrays[key].shape[layout.core]
+        for key, layout in reader.layouts.items()
+        if key.role == "model" and layout.core is not None
     ]
     width = _BYTES_PER_CASE + 4 * sum(cores) + len(reader.models) * case_bytes
     shape, most = _boxes.shape_of(chunk.box), batch_bytes // max(width, _LEAST_BYTES_PER_CASE)
+    most = most if reader.has_only_ensembles else min(most, _MOST_CASES_OF_DISTRIBUTIONS)
     if width * min(most, math.prod(shape)) > _MALLOC_BLOCK / 2:
         # Once it has freed a block this large, glibc keeps a batch's memory for the next one,
         # instead of returning it and faulting it in again. Never touched, the block costs nothing.

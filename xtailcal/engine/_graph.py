@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
+from xtailcal._compile import archive_of
 from xtailcal._types import Array
 from xtailcal.arguments import Cases
 from xtailcal.engine._alignment import AlignedInputs, Cuts, part_of, slices
@@ -260,4 +261,6 @@ def _case_values(
     batch_bytes: int,
     arrays: list[Array],
 ) -> Array:
-    return case_values(reader, part_of(reader, arrays, box, box), n_thresholds, wanted, batch_bytes)
+    chunk = part_of(reader, arrays, box, box)
+    with archive_of(reader.n_values):
+        return case_values(reader, chunk, n_thresholds, wanted, batch_bytes)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xtailcal._compile import archive_of
 from xtailcal._types import Array
 from xtailcal.engine import _boxes
 from xtailcal.engine._batches import Chunk, ChunkReader, batches_of
@@ -97,7 +98,8 @@ class Reducer:
             [[each.sums(blocks) for each in own.over_archive] for own in self.statistic_sets],
             [],
         )
-        partial.seen = merged_summaries([self._add(chunk, partial) for chunk in chunks])
+        with archive_of(self.reader.n_values):
+            partial.seen = merged_summaries([self._add(chunk, partial) for chunk in chunks])
         return partial
 
     def _add(self, chunk: Chunk, partial: PartialSums) -> list[ValueSummary]:

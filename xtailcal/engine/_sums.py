@@ -13,6 +13,7 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
+from xtailcal._compile import compiled, read_only
 from xtailcal._types import Array
 
 # Sums are kept densely if a series is likely to fill them: if it has this many cases a slot.
@@ -96,20 +97,18 @@ class Totals(Sums):
         """Add the `terms` by name. `where` has their position along each axis."""
         index = where[0]
         for size, position in zip(self.values.shape[2:], where[1:], strict=True):
-            index = index * size + position
+            index = index * size
+            index += position
         if self.blocks and self.blocks.start:
             index = index - self.blocks.start * math.prod(self.values.shape[3:])
-        runs = Runs(index)
         for name, own in terms.items():
-            np.add.at(self[name].reshape(-1), runs.keys[0], runs.total(own))
-
-    def add_cases(self, runs: Runs, **terms: Array | float) -> None:
-        """Add a term for each case of a batch to its cell, and to its block if there are any."""
-        where = runs.keys if self.blocks else runs.keys[:1]
-        self.add(*where, **{name: runs.total(own) for name, own in terms.items()})
+            own = own if np.ndim(own) else np.full(len(index), own)
+            _add_at(
+                self[name].reshape(-1), read_only(index), read_only(np.asarray(own, np.float64))
+            )
 
     def add_by_threshold(self, runs: Runs, **terms: Array) -> None:
-        """The same for terms along (threshold, case), which go to the first entry of any `shape`."""
+        """Add terms along (threshold, case) to their series and block, and first in any `shape`."""
         cell, block = runs.keys
         for name, own in terms.items():
             for j, at_threshold in enumerate(own):
@@ -209,6 +208,23 @@ class SparseTotals(Sums):
     @property
     def nbytes(self) -> int:
         return self._rows.nbytes if self._dense is None else self._dense.nbytes
+
+
+@compiled(in_numpy=np.add.at)
+def _add_at(totals: Array, index: Array, terms: Array) -> None:
+    """Groups of four that go to one total, as most do, are summed first. Adding to the same place
+    in memory again would have to wait for each store.
+    """
+    n_grouped = len(index) // 4 * 4
+    for i in range(0, n_grouped, 4):
+        at = index[i]
+        if (index[i + 1] == at) & (index[i + 2] == at) & (index[i + 3] == at):
+            totals[np.uint64(at)] += (terms[i] + terms[i + 1]) + (terms[i + 2] + terms[i + 3])
+        else:
+            for k in range(i, i + 4):
+                totals[np.uint64(index[k])] += terms[k]
+    for k in range(n_grouped, len(index)):
+        totals[index[k]] += terms[k]
 
 
 def _added(arrays: list[Array]) -> Array:

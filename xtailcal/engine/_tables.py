@@ -29,13 +29,21 @@ class TailTable:
 
     def __init__(self, cases: "EvaluatedBatch", is_listed: Array) -> None:
         self._cases = cases
-        by_threshold = [np.flatnonzero(column) for column in is_listed.T]
-        self.picked = np.concatenate(by_threshold)  # the case's place among those that were picked
-        self.threshold = np.repeat(np.arange(len(by_threshold)), list(map(len, by_threshold)))
-        self._entry = self.threshold * len(is_listed) + self.picked
+        n_picked, n_thresholds = is_listed.shape
+        listed = is_listed.ravel("F")
+        # A distribution's table mostly lists all pairs, and then needs no copy of their values.
+        self._entries = slice(None) if listed.all() else np.flatnonzero(listed)
+        n_rows = [np.count_nonzero(column) for column in is_listed.T]
+        self.threshold = np.repeat(np.arange(n_thresholds), n_rows)
+        # The case's place among those that were picked.
+        self.picked = (
+            np.tile(np.arange(n_picked), n_thresholds)
+            if isinstance(self._entries, slice)
+            else self._entries - self.threshold * n_picked
+        )
 
     def _column(self, by_case_and_threshold: Array) -> Array:
-        return by_case_and_threshold.ravel("F").take(self._entry)
+        return by_case_and_threshold.ravel("F")[self._entries]
 
     @cached_property
     def case(self) -> Array:
@@ -46,7 +54,8 @@ class TailTable:
     @cached_property
     def series(self) -> Array:
         """The series to which the row adds: its model, kept place, stratum and threshold."""
-        return self._cases.cell.take(self.case) * self._cases.n_thresholds + self.threshold
+        first = self._cases.of_picked(self._cases.cell) * self._cases.n_thresholds
+        return first.take(self.picked) + self.threshold
 
     @cached_property
     def block(self) -> Array:
@@ -54,7 +63,12 @@ class TailTable:
 
     @cached_property
     def weight(self) -> Array:
-        return self._cases.batch.weights[self.case]
+        batch = self._cases.batch
+        return (
+            batch.weights[self.case]
+            if batch.is_weighted
+            else np.broadcast_to(1.0, len(self.picked))
+        )
 
     @cached_property
     def exceeds(self) -> Array:
@@ -179,10 +193,11 @@ class EvaluatedBatch:
         return self._table((np.isnan(self.probability).T & has_forecast).T)
 
     def stated(self, is_calm: bool = False) -> Array:
-        """(T, case of the batch): where there is a probability or, if `is_calm`, no row in `tail`."""
+        """(T, case): where there is a probability or, if `is_calm`, no row in `tail`."""
         flags = np.ones((self.n_thresholds, self.batch.size), bool)
         of_picked = (self.probability == 0) & ~self.exceeds if is_calm else self.probability >= 0
-        flags[:, slice(None) if self.picked is None else self.picked] = of_picked.T
+        if not of_picked.all():
+            flags[:, slice(None) if self.picked is None else self.picked] = of_picked.T
         return flags
 
     @cached_property
@@ -202,13 +217,6 @@ class EvaluatedBatch:
             )
         beyond, reaching = self.answer.tail_range()
         return beyond[table.picked], reaching[table.picked]
-
-    @cached_property
-    def has_pit(self) -> Array:
-        """Which cases have a `tail_range`, and a probability at the first threshold."""
-        return ~np.isnan(self.tail_range[0] + self.tail_range[1]) & (
-            self._of_all.probability[:, 0] >= 0
-        )
 
     def mean(self) -> Array | None:
         """For every case of the batch: see `Distribution.mean`."""

@@ -25,8 +25,6 @@ from xtailcal.forecasts._source import Source
 from xtailcal.inputs import Storage, distribution_dim, to_number
 
 _NO_OBS = np.empty(0)
-# An infinite observation gets no more slack than this value.
-_LARGEST = 1e300
 ECDF: Any = Default("ecdf")
 RANKS_CHOSEN = (
     "Ranks, as in a rank histogram, so that an ensemble is not faulted for having few members."
@@ -149,7 +147,7 @@ class _Members(Distribution):
         if not np.all(cells.step > 0):
             unrounded = self.storage.against(query.rounding).edge(query.thresholds, self.sign)
             limits = np.where(columns.step > 0, limits, unrounded)
-        slack = self._reach(y, cells) if len(y) else 0.0
+        slack = self._reach(y, cells) if len(y) else 0.0, 0.0
         counts = count_members(self.arrays["members"], self.sign, self.floor, limits, y, slack)
         return self._answer(query, counts)
 
@@ -245,5 +243,5 @@ class _Members(Distribution):
         """The members beyond the thresholds `x`, and at and beyond `y`."""
         limits = self.storage.against(rounding).edge(x, self.sign)
         ties = self.storage.against(self.obs)
-        slack = ties.relative * np.minimum(np.abs(y), _LARGEST) + ties.slack
+        slack = ties.slack, ties.relative
         return count_members(self.arrays["members"], self.sign, self.floor, limits, y, slack)

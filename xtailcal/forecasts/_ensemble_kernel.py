@@ -4,11 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xtailcal._compile import compiled, kernel_ready
+from xtailcal._compile import compiled, read_only
 from xtailcal._types import Array
 
-# So many cases' members fit the fastest cache.
-_TILE = 128
+# So many cases' counts fit the fastest cache.
+_TILE = 256
+# An infinite observation gets no more slack than this value.
+_LARGEST = 1e300
+# With fewer cases side by side, it pays to put each case's members side by side instead.
+_FEWEST_ACROSS = 16
 
 
 class MemberCounts(NamedTuple):
@@ -18,7 +22,7 @@ class MemberCounts(NamedTuple):
     above: Array  # (T, n): beyond each limit
     beyond: Array  # beyond the observation
     reaching: Array  # at or beyond the observation
-    total: Array  # the sum of their mirrored values
+    total: Array  # the sum of their mirrored values, if there are observations
 
 
 class _Task(NamedTuple):
@@ -27,28 +31,31 @@ class _Task(NamedTuple):
     sign: Any
     floor: Any
     limits: Array  # (T, n or 1)
-    # Between these two, a member ties with the observation.
-    low: Array
-    high: Array
+    y: Array
+    slack: Array  # (n or 1,): within this, and this share of y, a member ties with it
+    relative_slack: float
 
 
 def count_members(
-    members: Array, sign: int, floor: float, limits: Array, y: Array, slack: Array | float
+    members: Array, sign: int, floor: float, limits: Array, y: Array, ties: tuple[Any, float]
 ) -> MemberCounts:
     """Count `members` (a, member, b) against `limits` (a * b or 1, T) and `y`, unless it is empty.
 
-    Members below `floor` count as on it, and those within `slack` of `y` tie with it.
+    Members below `floor` count as on it. `ties` has the absolute and the relative slack.
     """
     n, dtype = members.shape[0] * members.shape[2], members.dtype
     shapes = n, (limits.shape[1], n), len(y), len(y)
     present, above, beyond, reaching = (np.empty(shape, np.int32) for shape in shapes)
-    counts = MemberCounts(present, above, beyond, reaching, np.empty(n))
-    y, limits = (y, limits) if sign > 0 else (-y, -limits)
-    compared = (np.array(x, dtype, order="C") for x in (limits.T, y - slack, y + slack))
-    members = (np.ascontiguousarray(members) if members.shape[2] == 1 else members).view()
-    members.flags.writeable = False  # as when broadcast, so that one compiled kernel serves
-    count = _along_members if members.shape[2] == 1 else _across_cases
-    count(members, _Task(dtype.type(sign), dtype.type(floor), *compared), counts)
+    counts = MemberCounts(present, above, beyond, reaching, np.empty(len(y)))
+    limits = np.array(limits.T if sign > 0 else -limits.T, dtype, order="C")
+    slack = np.atleast_1d(np.asarray(ties[0], np.float64))
+    task = _Task(dtype.type(sign), dtype.type(floor), limits, read_only(y), slack, float(ties[1]))
+    if members.shape[2] >= _FEWEST_ACROSS:
+        _across_cases(read_only(members), task, counts)
+    else:
+        _along_members(
+            read_only(members.swapaxes(1, 2).reshape(n, members.shape[1], 1)), task, counts
+        )
     return counts
 
 
@@ -57,36 +64,50 @@ def _count_in_numpy(members: Array, task: _Task, counts: MemberCounts) -> None:
     values = np.moveaxis(members, 1, 0).reshape(members.shape[1], -1)
     values = task.sign * np.maximum(values, task.floor, order="C")
     counts.present[:] = np.sum(~np.isnan(values), axis=0)
-    counts.total[:] = np.nansum(values, axis=0, dtype=np.float64)
-    if len(task.low):
-        counts.beyond[:] = np.sum(values > task.high, axis=0)
-        counts.reaching[:] = np.sum(values >= task.low, axis=0)
     for above, limit in zip(counts.above, task.limits, strict=True):
         above[:] = np.where(limit == -np.inf, counts.present, np.sum(values > limit, axis=0))
+    if len(task.y):
+        slack = task.slack + task.relative_slack * np.minimum(np.abs(task.y), _LARGEST)
+        low, high = ((task.sign * task.y + x).astype(values.dtype) for x in (-slack, slack))
+        counts.beyond[:] = np.sum(values > high, axis=0)
+        counts.reaching[:] = np.sum(values >= low, axis=0)
+        counts.total[:] = np.nansum(values, axis=0, dtype=np.float64)
+
+
+@compiled
+def _tie_bounds(task: _Task, first: int, low: Array, high: Array) -> None:
+    """For some cases from the `first` on, between which values a member ties with y."""
+    y, slack = task.y[first:], task.slack[first if len(task.slack) > 1 else 0 :]
+    for i in range(len(low)):
+        own = (
+            task.relative_slack * min(abs(y[i]), _LARGEST) + slack[i if len(task.slack) > 1 else 0]
+        )
+        low[i], high[i] = task.sign * y[i] - own, task.sign * y[i] + own
 
 
 @compiled(in_numpy=_count_in_numpy, reorder_sums=True)
 def _along_members(members: Array, task: _Task, counts: MemberCounts) -> None:
     """For members that lie side by side: each vector instruction takes several of one case."""
-    sign, floor, limits, lows, highs = task
+    sign, floor, limits, zero = task.sign, task.floor, task.limits, np.int32(0)
     present, above, beyond, reaching, total = counts
-    n_members, zero, flat = members.shape[1], np.int32(0), members.reshape(-1)
+    low, high = np.empty(len(beyond), members.dtype), np.empty(len(beyond), members.dtype)
+    _tie_bounds(task, 0, low, high)
+    n_members, flat = members.shape[1], members.reshape(-1)
     # Padded with NaN, which is never counted, so that no loop over it has a scalar remainder.
     row = np.full(-(-n_members // 32) * 32, np.nan, members.dtype)
     for i in range(len(members)):
-        low, high = (lows[i], highs[i]) if len(beyond) else (floor, floor)
+        lowest, highest = (low[i], high[i]) if len(beyond) else (floor, floor)
+        known, over, at_least, summed = zero, zero, zero, np.float64(0)
         for m in range(n_members):
             value = flat[np.uint64(i * n_members + m)]
-            row[m] = sign * (floor if value < floor else value)
-        known, over, at_least, summed = zero, zero, zero, 0.0
-        for m in range(len(row)):
-            known = np.int32(known + np.int32(row[m] == row[m]))
-            over = np.int32(over + np.int32(row[m] > high))
-            at_least = np.int32(at_least + np.int32(row[m] >= low))
-            summed += row[m] if row[m] == row[m] else np.float32(0)
-        present[i], total[i] = known, summed
+            row[m] = value = sign * (floor if value < floor else value)
+            known = np.int32(known + np.int32(value == value))
+            over = np.int32(over + np.int32(value > highest))
+            at_least = np.int32(at_least + np.int32(value >= lowest))
+            summed += value if value == value else np.float32(0)
+        present[i] = known
         if len(beyond):
-            beyond[i], reaching[i] = over, at_least
+            beyond[i], reaching[i], total[i] = over, at_least, summed
 
         for j in range(len(limits)):
             limit, count = limits[j, i if limits.shape[1] > 1 else 0], zero
@@ -98,60 +119,50 @@ def _along_members(members: Array, task: _Task, counts: MemberCounts) -> None:
 @compiled(in_numpy=_count_in_numpy)
 def _across_cases(members: Array, task: _Task, counts: MemberCounts) -> None:
     """For any other layout: each vector instruction takes one member of several cases."""
-    sign, floor, limits, lows, highs = task
-    present, above, beyond, reaching, total = counts
-    n, n_members, inner = len(present), members.shape[1], members.shape[2]
-    tile, summed = np.zeros((n_members, _TILE), members.dtype), np.empty(_TILE)
-    low, high = np.zeros(_TILE, members.dtype), np.zeros(_TILE, members.dtype)
-    known, over, at_least = np.empty((3, _TILE), np.int32)
-    for start in range(0, n, _TILE):
-        size, done = min(_TILE, n - start), 0
-        while done < size:
-            a, b = divmod(start + done, inner)
-            run = min(inner - b, size - done)
-            # Unsigned offsets spare the check for negative indices, which prevents vectorising.
-            source, target = np.uint64(b), np.uint64(done)
+    n_members, inner = members.shape[1], members.shape[2]
+    tile = np.empty((n_members + 2, _TILE), members.dtype)
+    for a in range(len(members)):
+        for start in range(0, inner, _TILE):
+            size, first = min(_TILE, inner - start), a * inner + start
+            cases, low, high = slice(first, first + size), tile[-2, :size], tile[-1, :size]
+            present, total = counts.present[cases], counts.total[cases]
+            beyond, reaching = counts.beyond[cases], counts.reaching[cases]
+            present[:], total[:], beyond[:], reaching[:] = 0, 0, 0, 0
+            _tie_bounds(task, first, low[: len(beyond)], high)
             for m in range(n_members):
-                for i in range(np.uint64(run)):
-                    value = members[a, m, source + i]
-                    tile[m, target + i] = sign * (floor if value < floor else value)
-            done += run
+                given, values = members[a, m, start : start + size], tile[m, :size]
+                for i in range(size):
+                    values[i] = task.sign * (task.floor if given[i] < task.floor else given[i])
+                    present[i] += np.int32(given[i] == given[i])
+                for i in range(len(beyond)):
+                    beyond[i] += np.int32(values[i] > high[i])
+                    reaching[i] += np.int32(values[i] >= low[i])
+                    total[i] += values[i] if values[i] == values[i] else np.float32(0)
 
-        first = np.uint64(start)
-        for i in range(np.uint64(size if len(beyond) else 0)):
-            low[i], high[i] = lows[first + i], highs[first + i]
-        known[:], over[:], at_least[:], summed[:] = 0, 0, 0, 0
-        for m in range(n_members):
-            for i in range(_TILE):
-                value = tile[m, i]
-                known[i] += np.int32(value == value)
-                over[i] += np.int32(value > high[i])
-                at_least[i] += np.int32(value >= low[i])
-                summed[i] += value if value == value else np.float32(0)
-        for i in range(np.uint64(size)):
-            present[first + i], total[first + i] = known[i], summed[i]
-        for i in range(np.uint64(size if len(beyond) else 0)):
-            beyond[first + i], reaching[first + i] = over[i], at_least[i]
-
-        for j in range(len(limits)):
-            high[:], over[:] = limits[j, 0], 0
-            for i in range(np.uint64(size if limits.shape[1] > 1 else 0)):
-                high[i] = limits[j, first + i]
-            for m in range(n_members):
-                for i in range(_TILE):
-                    over[i] += np.int32(tile[m, i] > high[i])
-            for i in range(np.uint64(size)):
-                above[j, first + i] = known[i] if high[i] == -np.inf else over[i]
+            for j in range(len(task.limits)):
+                above, limits = counts.above[j, cases], task.limits[j, cases]
+                high[:], above[:] = task.limits[j, 0], 0
+                for i in range(size if task.limits.shape[1] > 1 else 0):
+                    high[i] = limits[i]
+                for m in range(n_members):
+                    values = tile[m, :size]
+                    for i in range(size):
+                        above[i] += np.int32(values[i] > high[i])
+                for i in range(size):
+                    above[i] = present[i] if high[i] == -np.inf else above[i]
 
 
 def twcrps(
     members: Array, sign: int, floor: float, y: Array, thresholds: Array, fair: bool
 ) -> Array:
     """For `members` (a, member, b) and `thresholds` (a * b or 1, T)."""
-    members = np.ascontiguousarray(members).view()
-    members.flags.writeable = False  # as when broadcast, so that one compiled kernel serves
     return _twcrps(
-        members, float(sign), floor, kernel_ready(sign * y), kernel_ready(sign * thresholds), fair
+        read_only(members),
+        float(sign),
+        floor,
+        read_only(sign * y),
+        read_only(sign * thresholds),
+        fair,
     )
 
 

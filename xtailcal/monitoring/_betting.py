@@ -44,7 +44,20 @@ _RECENT = 60
 # A spell of too few exceedances lasts while they stay under this share of those expected.
 SPELL_OF_FEWER = 0.78
 # Capital is capped far below the largest float.
-_RICHEST = 1e150
+RICHEST = 1e150
+
+
+def record_of(*names: str, shape: tuple[int, ...] = ()) -> np.dtype:
+    """A NumPy record of floats. A state saves them in this order, so it may not change."""
+    return np.dtype([(name, np.float64, shape) for name in names])
+
+
+# The observed and the expected exceedances, and the sum of their PITs.
+COUNTS = "observed", "expected", "pits"
+# The most likely start of a fault, the capital won since then, and the counts since then.
+CHANGE_POINT = record_of("capital", "start", *COUNTS)
+# When the alarm first rang, and the change point of the strategy that had won most.
+ALARM = record_of("time", "start", *COUNTS)
 
 
 class Offers(NamedTuple):
@@ -52,7 +65,9 @@ class Offers(NamedTuple):
 
     gain: Array  # (wager)
     risk: Array  # (wager)
-    counts: Array  # (3,): the observed and the expected exceedances, and the sum of their PITs
+    observed: Array
+    expected: Array
+    pits: Array
     # A bet's outcome counts by its root of this order, as so many starts share their errors.
     root: Array
 
@@ -67,10 +82,8 @@ class Streams(NamedTuple):
     bets: Array  # (chain): how many it has made
     usual_risk: Array  # (chain, wager)
     capital: Array  # (chain, strategy): what is in play
-    # The most likely change point: its capital, its time, and since then N, E and sum z.
-    leader: Array  # (chain, strategy, 5)
-    # At the first alarm: its time, and the last four of the best leader's.
-    alarm: Array  # (5,)
+    leader: Array  # (chain, strategy): a CHANGE_POINT
+    alarm: Array  # an ALARM
     skipped: Array  # starts for which no chain was free
 
     @classmethod
@@ -80,8 +93,8 @@ class Streams(NamedTuple):
             bets=np.zeros((n, chains)),
             usual_risk=np.zeros((n, chains, len(Wager))),
             capital=np.zeros((n, chains, N_STRATEGIES)),
-            leader=np.zeros((n, chains, N_STRATEGIES, 5)),
-            alarm=np.full((n, 5), np.nan),
+            leader=np.zeros((n, chains, N_STRATEGIES), CHANGE_POINT),
+            alarm=np.full(n, np.nan, ALARM),
             skipped=np.zeros(n),
         )
 
@@ -111,8 +124,7 @@ def advance(
                 streams.skipped[s] += 1
                 continue
             streams.free_from[s, chain] = valid[s, t]
-            offer = offered.gain[s, t], offered.risk[s, t], offered.counts[s, t]
-            _bet(streams, s, chain, starts[t], *offer, offered.root[s, t], largest_factor, lags[s])
+            _bet(streams, offered, s, int(t), chain, starts[t], largest_factor, lags[s])
             richest, most = 0, 0.0
             for k in range(lags[s]):
                 wealth = _held_back(streams.bets[s, k], lags[s]) + np.sum(
@@ -121,12 +133,12 @@ def advance(
                 if wealth > most:
                     richest, most = k, wealth
             evalues[s, t] = most / shares[s]
-            if evalues[s, t] >= limit and np.isnan(streams.alarm[s, 0]):
+            alarm = streams.alarm[s]
+            if evalues[s, t] >= limit and np.isnan(alarm.time):
                 leaders = streams.leader[s, richest]
-                streams.alarm[s, 0] = starts[t]
-                best = np.argmax(_WEIGHTS * leaders[:, 0])
-                for k in range(1, 5):
-                    streams.alarm[s, k] = leaders[best, k]
+                best = leaders[np.argmax(_WEIGHTS * leaders["capital"])]
+                alarm.time, alarm.start = starts[t], best.start
+                alarm.observed, alarm.expected, alarm.pits = best.observed, best.expected, best.pits
     return evalues
 
 
@@ -139,18 +151,21 @@ def _held_back(bets: float, lag: int) -> float:
 @compiled
 def _bet(
     streams: Streams,
+    offered: Offers,
     s: int,
+    t: int,
     chain: int,
     start: float,
-    gain: Array,
-    risk: Array,
-    counts: Array,
-    root: float,
     largest_factor: float,
     lag: int,
 ) -> None:
-    """Stake each strategy of one chain on one start, and update its most likely change point."""
-    made, usual = streams.bets[s, chain], streams.usual_risk[s, chain]
+    """Stake each strategy of a chain of stream `s` on start `t`, and update its change point."""
+    gain, risk, root = offered.gain[s, t], offered.risk[s, t], offered.root[s, t]
+    made, usual, capital = (
+        streams.bets[s, chain],
+        streams.usual_risk[s, chain],
+        streams.capital[s, chain],
+    )
     released = _held_back(made, lag) - _held_back(made + 1, lag)
     for k in range(len(_WAGERS)):
         wager, leader = _WAGERS[k], streams.leader[s, chain, k]
@@ -158,15 +173,16 @@ def _bet(
         if stake * risk[wager] > _MOST_RISKED:
             stake = _MOST_RISKED / risk[wager]
         factor = min(1 + stake * gain[wager], largest_factor) ** (1 / root)
-        streams.capital[s, chain, k] = min(
-            (streams.capital[s, chain, k] + released) * factor, _RICHEST
-        )
-        # A bet on fewer exceedances moves too slowly to date their start. Their count does that.
-        is_over = leader[2] >= SPELL_OF_FEWER * leader[3] if _ON_FEWER[k] else leader[0] <= released
+        capital[k] = min((capital[k] + released) * factor, RICHEST)
+
+        is_over = leader.capital <= released
+        if _ON_FEWER[k]:  # such a bet moves too slowly to date a fault, so the counts do that
+            is_over = leader.observed >= SPELL_OF_FEWER * leader.expected
         if is_over:
-            leader[1], leader[2:] = start, 0
-        leader[0] = min(max(leader[0], released) * factor, _RICHEST)
-        for i in range(len(counts)):
-            leader[2 + i] += counts[i]
+            leader.start, leader.observed, leader.expected, leader.pits = start, 0, 0, 0
+        leader.capital = min(max(leader.capital, released) * factor, RICHEST)
+        leader.observed += offered.observed[s, t]
+        leader.expected += offered.expected[s, t]
+        leader.pits += offered.pits[s, t]
     usual += (risk - usual) / min(made + 1, _RECENT)
     streams.bets[s, chain] += 1

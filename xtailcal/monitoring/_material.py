@@ -5,14 +5,20 @@ less where errors last. It also adds bets on the counts of a month or more, whic
 that too many events are forecast. All arrays have the stream as their first axis.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xtailcal._cutoffs import DEFAULT_TOLERANCE
 from xtailcal._types import Array
-from xtailcal.monitoring._betting import SPELL_OF_FEWER, Offers
+from xtailcal.monitoring._betting import (
+    CHANGE_POINT,
+    COUNTS,
+    RICHEST,
+    SPELL_OF_FEWER,
+    Offers,
+    record_of,
+)
 from xtailcal.statistics import Wager
 
 # The shares of the level, for the bets on single starts and for those on blocks of starts.
@@ -39,40 +45,45 @@ _MOST_INDEPENDENT_PLACES = 8
 _CLIPS, _STAKES, _WEIGHTS = np.array([[2.5, 3], [-0.6, 0.5], [0.8, 0.2]])
 # Half of their capital is held back for faults that begin after so many blocks.
 _PATIENCE = 6
-_RICHEST = 1e150
+_ON_FEWER = np.array([True, False])
+
+# Sums over the reference period, for each wager.
+_REFERENCE = record_of(
+    "payout", "risk", "payout_squares", "products", "risk_squares", shape=(len(Wager),)
+)
+# The sums of a series of errors, and of their moving `average`.
+_ERRORS = record_of("n", "total", "squares", "average", "total_of_average", "squares_of_average")
+# Over how many starts errors last: as the bets now take it, and as they will next.
+_MEMORY = record_of("now", "next")
+# The sums of each start's count of events, and of its square.
+_STORMS = record_of("events", "squares")
+# The block that is open, with the sum of the `chances` q of its cases.
+_BLOCK = record_of("start", "n_starts", *COUNTS, "chances")
 
 
 class Watch(NamedTuple):
     """All that this rule carries from one start to the next, besides the `Streams`."""
 
-    # (5, wager): over the reference period, the sums of payout p, risk r, p^2, p r and r^2.
     reference: Array
-    # (2, 6): for the mean error and the surplus of events, their number, sum and sum of squares;
-    # and their moving average, with its sum and sum of squares.
-    errors: Array
-    # (2,): over how many starts errors last: as the bets now take it, and as they will next.
+    errors: Array  # (2,): for the mean error, and for the surplus of events
     memory: Array
-    # (2,): the sums of each start's count of events, and of its square.
     storms: Array
-    # (6,): of the open block, its first start and number of starts; the observed and the expected
-    # events and their PITs; and the sum of q.
     block: Array
     n_blocks: Array
-    block_capital: Array  # (2,)
-    # (2, 5): the most likely change point, as in `Streams.leader`.
-    block_leader: Array
+    block_capital: Array  # (2,): for the bets on fewer events, and on more
+    block_leader: Array  # (2,): likewise
 
     @classmethod
     def fresh(cls, n: int) -> "Watch":
         return cls(
-            reference=np.zeros((n, 5, len(Wager))),
-            errors=np.zeros((n, 2, 6)),
-            memory=np.full((n, 2), float(_LONGEST_MEMORY)),
-            storms=np.zeros((n, 2)),
-            block=np.zeros((n, 6)),
+            reference=np.zeros(n, _REFERENCE),
+            errors=np.zeros((n, 2), _ERRORS),
+            memory=np.full(n, _LONGEST_MEMORY, _MEMORY),
+            storms=np.zeros(n, _STORMS),
+            block=np.zeros(n, _BLOCK),
             n_blocks=np.zeros(n),
             block_capital=np.zeros((n, 2)),
-            block_leader=np.zeros((n, 2, 5)),
+            block_leader=np.zeros((n, 2), CHANGE_POINT),
         )
 
 
@@ -87,17 +98,20 @@ class Allowance(NamedTuple):
 def _learn_reference(watch: Watch, offers: Offers, is_reference: Array) -> None:
     """Add the (stream, start) pairs of the reference period to its sums."""
     payout, risk = offers.gain + offers.risk, offers.risk
-    for k, terms in enumerate([payout, risk, payout**2, payout * risk, risk**2]):
-        watch.reference[:, k] += np.sum(terms, axis=1, where=is_reference[..., None])
+    terms = payout, risk, payout**2, payout * risk, risk**2
+    for name, own in zip(_REFERENCE.names or (), terms, strict=True):
+        watch.reference[name] += np.sum(own, axis=1, where=is_reference[..., None])
 
 
 def _allowance(watch: Watch, tolerance: float, case_weight: Array) -> Allowance:
     """Around a reference period's ratios it is wider, by the standard error of those."""
-    payout, risk, payout_squares, products, risk_squares = np.moveaxis(watch.reference, 1, 0)
-    usual = np.where(risk > 0, payout / risk, 1)
-    squares = payout_squares - 2 * usual * products + usual**2 * risk_squares
+    sums, risk = watch.reference, watch.reference["risk"]
+    usual = np.where(risk > 0, sums["payout"] / risk, 1)
+    squares = (
+        sums["payout_squares"] - 2 * usual * sums["products"] + usual**2 * sums["risk_squares"]
+    )
     # A period without events must still allow for one.
-    squares = np.maximum(squares, case_weight[:, None] ** 2) * watch.memory[:, :1]
+    squares = np.maximum(squares, case_weight[:, None] ** 2) * watch.memory["now"][:, None]
     error = np.where(risk > 0, np.sqrt(squares) / risk, 0)
     lowest = np.maximum(usual - error, 0)[:, Wager.MORE] / tolerance
     return Allowance(usual, (usual + error) * tolerance, lowest)
@@ -118,33 +132,33 @@ def material_offers(
     """Go through the starts, changing `watch`. `is_reference` has a value for each start.
 
     Gives the offers under this rule; and for each stream and start, the evidence of the blocks and
-    the record of their most likely change point.
+    their most likely change point.
     """
     _learn_reference(watch, offers, is_due & is_reference)
     changed = Offers(*(np.array(part) for part in offers))
-    evidence, leaders = np.full(is_due.shape, np.nan), np.zeros((*is_due.shape, 4))
+    evidence, leaders = np.full(is_due.shape, np.nan), np.zeros(is_due.shape, CHANGE_POINT)
     absorbed = np.interp(tolerance, [1, DEFAULT_TOLERANCE], [1, _ABSORBED_MEMORY])
     for t in np.flatnonzero(is_due.any(axis=0)):
         due, offer = is_due[:, t], Offers(*(part[:, t] for part in offers))
-        chances, observed = offer.risk[:, Wager.MORE], offer.counts[:, 0]
+        chances, observed = offer.risk[:, Wager.MORE], offer.observed
         weight = chances + offer.risk[:, Wager.FEWER]
         if not is_reference[t]:
             allowed = _allowance(watch, tolerance, weight / n_cases[:, t])
-            root = np.maximum(watch.memory[:, 0] / lags / absorbed, 1)
+            root = np.maximum(watch.memory["now"] / lags / absorbed, 1)
             offer = _beyond(allowed, offer, root)
             for part, values in zip(changed, offer, strict=True):
                 part[:, t] = values
 
-            _add_to_block(watch, due, starts[t], offer.counts, chances)
+            _add_to_block(watch, due, starts[t], offer, chances)
             is_full = _is_block_full(watch, allowed, weight, n_cases[:, t])
-            if (closes := due & is_full & (watch.block[:, 1] >= shortest_blocks)).any():
+            if (closes := due & is_full & (watch.block["n_starts"] >= shortest_blocks)).any():
                 _bet_on_blocks(watch, closes, allowed)
-                best = np.argmax(_WEIGHTS * watch.block_leader[..., 0], axis=1)
-                leaders[:, t] = watch.block_leader[np.arange(len(best)), best, 1:]
+                best = np.argmax(_WEIGHTS * watch.block_leader["capital"], axis=1)
+                leaders[:, t] = watch.block_leader[np.arange(len(best)), best]
             capital = _held_back(watch.n_blocks) + watch.block_capital @ _WEIGHTS
             evidence[due, t] = capital[due]
 
-        watch.storms[due] += np.column_stack([observed, observed**2])[due]
+        _add(watch.storms, due, events=observed, squares=observed**2)
         surplus = (observed - chances) / weight
         _learn_memory(watch, due, np.column_stack([mean_error[:, t], surplus]), lags)
     return changed, evidence, leaders
@@ -152,7 +166,7 @@ def material_offers(
 
 def _beyond(allowed: Allowance, offer: Offers, root: Array) -> Offers:
     """One start's wagers, which now gain only by what passes the allowance."""
-    chances, (observed, expected, pits) = offer.risk[:, Wager.MORE], offer.counts.T
+    chances, observed = offer.risk[:, Wager.MORE], offer.observed
     risk = allowed.highest * offer.risk
     risk[:, Wager.FEWER] = offer.risk[:, Wager.FEWER] + np.maximum(1 - allowed.lowest, 0) * chances
     gain = offer.gain + offer.risk - risk
@@ -161,58 +175,68 @@ def _beyond(allowed: Allowance, offer: Offers, root: Array) -> Offers:
     # A fault is named by how the counts differ from the usual ones.
     usual_ratio = allowed.usual[:, Wager.MORE]
     usual_pit = np.where(usual_ratio > 0, allowed.usual[:, Wager.LARGER] / usual_ratio / 2, 0.5)
-    counts = observed, expected * usual_ratio, pits - observed * (usual_pit - 0.5)
-    return Offers(gain, risk, np.column_stack(counts), root)
+    pits = offer.pits - observed * (usual_pit - 0.5)
+    return Offers(gain, risk, observed, offer.expected * usual_ratio, pits, root)
+
+
+def _add(records: Array, where: Array, **terms: Array | float) -> None:
+    for name, own in terms.items():
+        records[name] += np.where(where, own, 0)
 
 
 def _learn_memory(watch: Watch, due: Array, errors: Array, lags: Array) -> None:
     """Lasting errors make their moving average vary more, by about the starts that they last."""
-    newest_share = np.maximum(1 - _SMOOTHING, 1 / (watch.errors[..., 0] + 1))
-    average = (1 - newest_share) * watch.errors[..., 3] + newest_share * errors
-    steps: Sequence[Any] = 1, errors, errors**2, average - watch.errors[..., 3], average, average**2
-    for k, step in enumerate(steps):
-        watch.errors[..., k] += np.where(due[:, None], step, 0)
+    sums, memory, is_new = watch.errors, watch.memory, due[:, None]
+    newest_share = np.maximum(1 - _SMOOTHING, 1 / (sums["n"] + 1))
+    average = (1 - newest_share) * sums["average"] + newest_share * errors
+    sums["average"][due] = average[due]
+    _add(sums, is_new, n=1, total=errors, squares=errors**2)
+    _add(sums, is_new, total_of_average=average, squares_of_average=average**2)
 
-    n, total, squares, _, of_average, squares_of_average = np.moveaxis(watch.errors, -1, 0)
-    ratio = (squares_of_average - of_average**2 / n) / (squares - total**2 / n)
-    lasting = np.fmax.reduce(ratio, axis=1) * (1 + _SMOOTHING) / (1 - _SMOOTHING)
-    lasting = np.clip(np.fmax(lasting, _EARLY_DOUBT / n[:, 0]), 1, _LONGEST_MEMORY)
-    lasting = np.minimum(lasting, watch.memory[:, 1] * _FASTEST_RISE**lags)
+    variance = sums["squares"] - sums["total"] ** 2 / sums["n"]
+    variance_of_average = sums["squares_of_average"] - sums["total_of_average"] ** 2 / sums["n"]
+    ratio, n_seen = np.fmax.reduce(variance_of_average / variance, axis=1), sums["n"][:, 0]
+    lasting = ratio * (1 + _SMOOTHING) / (1 - _SMOOTHING)
+    lasting = np.clip(np.fmax(lasting, _EARLY_DOUBT / n_seen), 1, _LONGEST_MEMORY)
+    lasting = np.minimum(lasting, memory["next"] * _FASTEST_RISE**lags)
     # A bet may rest only on what was verified when its forecast was issued, so this waits a lag.
-    is_time = due & (n[:, 0] % lags == 0)
-    watch.memory[is_time] = np.column_stack([watch.memory[:, 1], lasting])[is_time]
+    is_time = due & (n_seen % lags == 0)
+    memory["now"][is_time], memory["next"][is_time] = memory["next"][is_time], lasting[is_time]
 
 
-def _add_to_block(watch: Watch, due: Array, start: float, counts: Array, chances: Array) -> None:
-    watch.block[due & (watch.block[:, 1] == 0), 0] = start
-    watch.block[due, 1:] += np.column_stack([np.ones(len(due)), counts, chances])[due]
+def _add_to_block(watch: Watch, due: Array, start: float, offer: Offers, chances: Array) -> None:
+    watch.block["start"][due & (watch.block["n_starts"] == 0)] = start
+    counts = {name: getattr(offer, name) for name in COUNTS}
+    _add(watch.block, due, n_starts=1, chances=chances, **counts)
 
 
 def _is_block_full(watch: Watch, allowed: Allowance, weight: Array, n_cases: Array) -> Array:
     """Whether a block should hold enough storms that a lack of them means something."""
     # The usual size of the storm that an event is part of. One imagined storm covers half the map.
-    size = (watch.storms[:, 1] + weight**2 / 4) / (watch.storms[:, 0] + weight / 2)
+    size = (watch.storms["squares"] + weight**2 / 4) / (watch.storms["events"] + weight / 2)
     size = np.maximum(size, weight / np.minimum(n_cases, _MOST_INDEPENDENT_PLACES))
-    n_expected = watch.block[:, 5] * allowed.usual[:, Wager.MORE]
-    return n_expected / size / watch.memory[:, 0] >= _EVENTS_OF_BLOCK
+    n_expected = watch.block["chances"] * allowed.usual[:, Wager.MORE]
+    return n_expected / size / watch.memory["now"] >= _EVENTS_OF_BLOCK
 
 
 def _bet_on_blocks(watch: Watch, closes: Array, allowed: Allowance) -> None:
     """Bet that the block's count lies below the lowest that is allowed, and above the highest."""
-    block, n_blocks, leader = (x[closes] for x in (watch.block, watch.n_blocks, watch.block_leader))
+    block, n_blocks = watch.block[closes, None], watch.n_blocks[closes]
     limits = np.column_stack([allowed.lowest, allowed.highest[:, Wager.MORE]])[closes]
-    ratios = np.where(limits > 0, block[:, 2:3] / (limits * block[:, 5:]), 1)
+    ratios = np.where(limits > 0, block["observed"] / (limits * block["chances"]), 1)
     factors = 1 + _STAKES * (np.minimum(ratios, _CLIPS) - 1)
     released = (_held_back(n_blocks) - _held_back(n_blocks + 1))[:, None]
     capital = (watch.block_capital[closes] + released) * factors
-    watch.block_capital[closes] = np.minimum(capital, _RICHEST)
+    watch.block_capital[closes] = np.minimum(capital, RICHEST)
 
-    begins_anew = leader[..., 0] <= released
     # As on single starts, a spell of too few events is dated by their count.
-    begins_anew[:, 0] = leader[:, 0, 2] >= SPELL_OF_FEWER * leader[:, 0, 3]
-    leader[..., 1] = np.where(begins_anew, block[:, :1], leader[..., 1])
-    leader[..., 2:] = np.where(begins_anew[..., None], 0, leader[..., 2:]) + block[:, None, 2:5]
-    leader[..., 0] = np.minimum(np.maximum(leader[..., 0], released) * factors, _RICHEST)
+    leader = watch.block_leader[closes]
+    is_spell_over = leader["observed"] >= SPELL_OF_FEWER * leader["expected"]
+    begins_anew = np.where(_ON_FEWER, is_spell_over, leader["capital"] <= released)
+    leader["start"] = np.where(begins_anew, block["start"], leader["start"])
+    for name in COUNTS:
+        leader[name] = np.where(begins_anew, 0, leader[name]) + block[name]
+    leader["capital"] = np.minimum(np.maximum(leader["capital"], released) * factors, RICHEST)
     watch.block_leader[closes], watch.block[closes] = leader, 0
     watch.n_blocks[closes] += 1
 

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal._types import Array
 from xtailcal.arguments import Cases, Thresholds
 from xtailcal.inputs import open_file, times_as_numbers
 from xtailcal.monitoring._betting import Streams
@@ -82,6 +83,15 @@ def require_same_settings(state: xr.Dataset, settings: Mapping[str, Any]) -> Non
             )
 
 
+def _as_floats(carried: Streams | Watch) -> dict[str, Array]:
+    """Views of its arrays, in which the fields of any record lie along one more axis."""
+    arrays = carried._asdict()
+    for name, values in arrays.items():
+        if fields := values.dtype.names:
+            arrays[name] = values.view((np.float64, (len(fields), *values.dtype[0].shape)))
+    return arrays
+
+
 def as_variables(streams: Streams | Watch, sizes: Mapping[Hashable, int]) -> dict[str, xr.Variable]:
     """`sizes` are those of the dimensions that the streams are numbered over."""
     return {
@@ -90,7 +100,7 @@ def as_variables(streams: Streams | Watch, sizes: Mapping[Hashable, int]) -> dic
             values.reshape(*sizes.values(), *values.shape[1:]),
             {"long_name": f"the bets' {name.replace('_', ' ')}"},
         )
-        for name, values in streams._asdict().items()
+        for name, values in _as_floats(streams).items()
     }
 
 
@@ -100,7 +110,7 @@ def carry_over(
     """Fill `fresh` arrays from the aligned `state`, as far as it has their streams."""
     if state is None:
         return
-    for name, values in fresh._asdict().items():
+    for name, values in _as_floats(fresh).items():
         old = state[f"state_{name}"].transpose(*sizes, *_OWN_DIMS[name]).values
         old = old.reshape(len(values), *old.shape[len(sizes) :])
         own = values[:, : old.shape[1]] if "chain" in _OWN_DIMS[name] else values

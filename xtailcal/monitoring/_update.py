@@ -9,7 +9,7 @@ import xarray as xr
 
 from xtailcal._types import Array
 from xtailcal.inputs import times_as_numbers
-from xtailcal.monitoring._betting import Offers, Streams, advance
+from xtailcal.monitoring._betting import COUNTS, Offers, Streams, advance
 from xtailcal.monitoring._material import (
     LARGEST_FACTOR,
     SHARE_OF_BLOCKS,
@@ -68,9 +68,8 @@ class Update:
         def by_stream(by_lead: Array) -> Array:
             return np.tile(by_lead, (n // len(self.lags), *[1] * (by_lead.ndim - 1)))
 
-        counts = np.stack([flat(name) for name in ("observed", "expected", "pits")], axis=-1)
         is_due, lags = by_stream(self.is_due) & (flat("n_cases") > 0), by_stream(self.lags)
-        offers = Offers(flat("gain"), flat("risk"), counts, np.ones(is_due.shape))
+        offers = Offers._make([*map(flat, ["gain", "risk", *COUNTS]), np.ones(is_due.shape)])
         valid = by_stream(starts + self.lengths[:, None])
         n_leads = 1.0 if self.keeps_leads else float(len(self.lags))
 
@@ -148,6 +147,7 @@ class Update:
 def _record_first_alarm(streams: Streams, starts: Array, rings: Array, leaders: Array) -> None:
     """Where the bets on blocks ring before any other has, the alarm's record is theirs."""
     first = rings.argmax(axis=1)
-    is_first = rings.any(axis=1) & ~(streams.alarm[:, 0] <= starts[first])
-    records = np.column_stack([starts[first], leaders[np.arange(len(first)), first]])
-    streams.alarm[is_first] = records[is_first]
+    is_first = rings.any(axis=1) & ~(streams.alarm["time"] <= starts[first])
+    streams.alarm["time"][is_first] = starts[first[is_first]]
+    for name in "start", *COUNTS:
+        streams.alarm[name][is_first] = leaders[name][is_first, first[is_first]]

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.special
 
 from xtailcal._types import Array
-from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
+from xtailcal.engine import Finished, ResultVariable, Statistic
+from xtailcal.statistics._all_cases import AllCases
 from xtailcal.statistics._counts import Counts, by_series
 
 _DECILES = np.arange(1, 10) / 10
@@ -25,26 +26,12 @@ class Body(Statistic):
         ),
         "body_spread": ResultVariable("spread of the observations over that of the forecasts"),
     }
-    uses_pit = True
 
     def needs(self) -> list[type[Statistic]]:
-        return [Counts]
+        return [Counts, AllCases]
 
-    def sums(self, extent: Extent) -> Totals:
-        """The weight of all cases' PITs in each tenth."""
-        return Totals(extent.of_cells, "weight", shape=[10])
-
-    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        beyond, reaching = cases.tail_range
-        pit = (1 - reaching).astype(np.float64) + cases.batch.uniforms * (reaching - beyond)
-        tenth = np.clip(10 * pit, 0, 9).astype(np.int64)
-        cell = cases.judged_cell
-        if not cases.has_pit.all():
-            cell, tenth = np.where(cases.has_pit, cell, -1), np.where(cases.has_pit, tenth, 0)
-        sums.add(cell, tenth, weight=cases.batch.weights)
-
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        totals = sums["weight"].cumsum(axis=1)
+    def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
+        totals = finished[AllCases]["by_cell"].tenths.cumsum(axis=1)
         shift, spread = shift_and_spread(_DECILES, totals[:, :-1] / totals[:, -1:])
         like = finished[Counts]["n_cases"]
         return {"body_shift": by_series(shift, like), "body_spread": by_series(spread, like)}
@@ -62,22 +49,13 @@ class Bias(Statistic):
     }
 
     def needs(self) -> list[type[Statistic]]:
-        return [Counts]
+        return [Counts, AllCases]
 
-    def sums(self, extent: Extent) -> Totals:
-        return Totals(extent.of_cells, "weight", "errors", "squares")
-
-    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        if (mean := cases.mean()) is not None:
-            weight, error = cases.batch.weights, mean - cases.whole.y
-            weighted = weight * error
-            sums.add_cases(cases.runs, weight=weight, errors=weighted, squares=weighted * error)
-
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        like = finished[Counts]["n_cases"]
+    def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
+        of_cells, like = finished[AllCases]["by_cell"], finished[Counts]["n_cases"]
         return {
-            "mean_error": by_series(sums["errors"] / sums["weight"], like),
-            "rms_error": by_series(np.sqrt(sums["squares"] / sums["weight"]), like),
+            "mean_error": by_series(of_cells.error / of_cells.weight, like),
+            "rms_error": by_series(np.sqrt(of_cells.error_squared / of_cells.weight), like),
         }
 
 

@@ -217,5 +217,6 @@ def _simulate(means: Array, sharpness: Array, member_weight: Array, arrivals: Ar
             middle, half = np.float32(i + 0.5), np.float32(0.5)
             for b in range(len(times)):
                 distance = abs(times[b] * slope[b] - middle) + half
-                supremum[b] = distance if distance > supremum[b] else supremum[b]
+                # Not a comparison, which becomes a masked store: that is several times as slow.
+                supremum[b] = np.fmax(distance, supremum[b])
     return result

@@ -18,7 +18,7 @@ class CaseCounts(Statistic):
         return Totals(extent.of_cells, "judged", "unjudged", by_block=True)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        sums.add_cases(cases.runs, judged=1)
+        sums.add(*cases.runs.keys, judged=cases.runs.total(1))
         if len(rows := np.flatnonzero(cases.lacks_forecast & (cases.cell >= 0))):
             sums.add(cases.cell[rows], cases.batch.block[rows], unjudged=1)
 
@@ -120,7 +120,10 @@ class MeanThreshold(Statistic):
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
         thresholds = cases.whole.thresholds.T
         counts = np.isfinite(thresholds) & cases.stated()
-        sums.add_by_threshold(cases.runs, n_finite=counts, total=np.where(counts, thresholds, 0))
+        if not counts.all():
+            thresholds = np.where(counts, thresholds, 0)
+        thresholds = np.broadcast_to(thresholds, counts.shape)
+        sums.add_by_threshold(cases.runs, n_finite=counts, total=thresholds)
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
         return {"mean_threshold": sums["total"] / sums["n_finite"]}

@@ -7,13 +7,11 @@ import numpy as np
 from xtailcal._cutoffs import FEWEST_EVENTS, FEWEST_INDEPENDENT
 from xtailcal._types import Array
 from xtailcal.engine import (
-    EvaluatedBatch,
-    Extent,
     Finished,
     ResultVariable,
     Statistic,
-    Totals,
 )
+from xtailcal.statistics._all_cases import AllCases
 from xtailcal.statistics._block_variance import (
     neighbour_correlation,
     sum_of_squares,
@@ -46,25 +44,12 @@ class Dependence(Statistic):
         "independent_cases": ResultVariable("effective number of independent cases"),
         "block_correlation": ResultVariable("correlation of the PITs of neighbouring blocks"),
     }
-    uses_pit = True
 
     def needs(self) -> list[type[Statistic]]:
-        return [Counts]
+        return [Counts, AllCases]
 
-    def sums(self, extent: Extent) -> Totals:
-        """Of w, w z and w z^2, for the middle z of each PIT's range less one half."""
-        return Totals(extent.of_cells, "weight", "pit", "pit_squared", by_block=True)
-
-    def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        beyond, reaching = cases.tail_range
-        weight, pit = cases.batch.weights, (1 - beyond.astype(np.float64) - reaching) / 2
-        if not cases.has_pit.all():
-            weight, pit = np.where(cases.has_pit, weight, 0), np.where(cases.has_pit, pit, 0)
-        weighted = weight * pit
-        sums.add_cases(cases.runs, weight=weight, pit=weighted, pit_squared=weighted * pit)
-
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        weight, pit_sum, squared_sum = sums["weight"], sums["pit"], sums["pit_squared"]
+    def finish(self, sums: None, finished: Finished) -> dict[str, Array]:
+        weight, pit_sum, squared_sum = finished[AllCases]["by_block"]
         total = weight.sum(axis=1)
         mean = pit_sum.sum(axis=1) / total
         within_variance = squared_sum.sum(axis=1) / total - mean**2
