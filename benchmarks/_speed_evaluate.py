@@ -75,8 +75,14 @@ def first_run(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
         "The README's command, for the first time",
         "the second",
         *race(with_empty_caches, command, slow=True),
-        3,
+        2,
     )
+
+    def import_xarray() -> None:
+        subprocess.run([sys.executable, "-c", "import xarray"], check=True)
+
+    yield Row("The README's command", "`import xarray`", *race(command, import_xarray), 6)
+    yield Row("`xtailcal --help`", "`import xarray`", *race(_command("--help"), import_xarray), 0.4)
 
 
 def monitor(stations: xr.Dataset, folder: Path) -> Iterator[Row]:

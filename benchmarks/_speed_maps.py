@@ -1,4 +1,4 @@
-"""Rows for `assess` with no options on a globe."""
+"""Rows for `assess` on a globe."""
 
 import time
 from collections.abc import Iterator
@@ -27,8 +27,8 @@ def _write_globe(path: Path, years: int) -> Path:
     return path
 
 
-def _assess(path: Path, dim: str | None = None) -> None:
-    xt.assess(xr.open_dataset(path), dim=dim).compute()
+def _assess(path: Path, dim: str | None = None, threshold: float | None = None) -> None:
+    xt.assess(xr.open_dataset(path), threshold, dim=dim).compute()
 
 
 def _mean(path: Path) -> None:
@@ -38,16 +38,22 @@ def _mean(path: Path) -> None:
 def globe(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     one, four = (_write_globe(folder / f"{years}.nc", years) for years in (1, 4))
     _assess(one)  # compiling takes memory too
+    high = xr.open_dataset(one).obs.quantile(0.99).item()
+    times = race(lambda: _assess(one, threshold=high), lambda: _mean(one))
+    yield Row("Globe, one year: `assess` at the 99% quantile", MEAN, *times, 2.5)
+    times = race(lambda: _assess(one), lambda: _mean(one))
+    yield Row("Globe, one year: `assess` with no options", MEAN, *times, 6)
+
     short, long = (in_own_process(_assess, path)[1] / 1e9 for path in (one, four))
     times = race(lambda: _assess(four), lambda: _mean(four), slow=True)
     remark = f"; peak {long:.2f} GB, which is {long / short:.2f}x that of one year"
     is_flat = long < 1 and long < 1.15 * short
     yield Row("Globe, four years: `assess`, pooled", MEAN, *times, 5, remark, is_flat)
 
-    times = race(lambda: _assess(one, "time"), lambda: _mean(one), slow=True)
+    times = race(lambda: _assess(one, "time"), lambda: _mean(one))
     peak = in_own_process(_assess, one, "time")[1] / 1e9
     yield Row(
-        "Globe, one year: `assess`, as a map", MEAN, *times, 15, f"; peak {peak:.2f} GB", peak < 1
+        "Globe, one year: `assess`, as a map", MEAN, *times, 10, f"; peak {peak:.2f} GB", peak < 1
     )
 
 

@@ -30,7 +30,7 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         def show(ratio: float) -> str:
-            return f"{ratio:.3g}x the time" if self.target > 1 else f"{1 / ratio:.3g}x faster"
+            return f"{ratio:.3g}x the time" if self.target > 1 / 3 else f"{1 / ratio:.3g}x faster"
 
         ratio = self.ours / self.theirs
         met = "yes" if ratio <= self.target and self.sound else "NO"

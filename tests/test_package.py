@@ -15,6 +15,7 @@ PACKAGE = Path(xt.__file__).parent
 # Each may import only those before it. docs/architecture.md has the same order.
 ORDER = [
     *("_version", "_types", "_errors", "_flags", "_cutoffs", "_private", "_compile", "_random"),
+    "_registration",
     *("inputs", "forecasts", "arguments", "engine", "statistics", "results", "presentation"),
     *("methods", "postprocess", "monitoring", "simulate", "_accessor", "cli", "__main__"),
 ]
@@ -50,6 +51,35 @@ def test_importing_spares_the_slow_libraries(use):
     slow = {"numba", "matplotlib", "pint", "dask.array", "scipy.stats"}
     code = f"import sys, xarray, xtailcal; {use}; print({slow} & {{*sys.modules}})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def in_fresh_python(code):
+    return subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True)
+
+
+@pytest.mark.parametrize("order", ["xtailcal, xarray", "xarray, xtailcal"])
+def test_the_accessor_is_there_whichever_is_imported_first(order):
+    assert "TailcalAccessor" in in_fresh_python(f"import {order}; print(xarray.Dataset().tailcal)")
+
+
+def test_help_needs_not_even_numpy():
+    code = (
+        "import sys; from xtailcal.cli import main\n"
+        "for name in None, *main.commands:\n"
+        "    main([*filter(None, [name]), '--help'], standalone_mode=False)\n"
+        "print('numpy' in sys.modules)"
+    )
+    assert in_fresh_python(code).endswith("False\n")
+
+
+def test_a_small_archive_is_judged_without_numba():
+    files = [str(path) for path in sorted(Path(__file__).parents[1].glob("data_samples/*.nc"))]
+    code = (
+        f"import sys; from xtailcal.cli import main\n"
+        f"main(['assess', *{files}], standalone_mode=False)\n"
+        "print('numba' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("False\n")
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -16,6 +16,8 @@ FEW_SERIES = 32
 # NumPy goes through so many values in about the time that it takes to import numba.
 _LARGE_ARCHIVE = 5_000_000
 _IS_LARGE = contextvars.ContextVar("is_large", default=False)
+# For `in_numpy`: the function itself is quick enough in Python.
+AS_WRITTEN: Any = object()
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -33,7 +35,8 @@ class Kernel:
     def __init__(
         self, function: Callable[..., Any], in_numpy: Callable[..., Any] | None, reorder_sums: bool
     ) -> None:
-        self.function, self.in_numpy, self._reorder_sums = function, in_numpy, reorder_sums
+        self.function, self._reorder_sums = function, reorder_sums
+        self.in_numpy = function if in_numpy is AS_WRITTEN else in_numpy
 
     def __call__(self, *arguments: Any) -> Any:
         if self.in_numpy is not None and not _IS_LARGE.get():

@@ -1,4 +1,4 @@
-"""The codes that results and coefficients store. Saved files hold them, so they never change."""
+"""The codes that saved files store and that commands take, and which therefore never change."""
 
 import enum
 
@@ -126,3 +126,23 @@ class NoteCode(enum.StrEnum):
     RULED_OUT = enum.auto()
     # Text that is passed on as it is: a warning about the input, or a note in an older file.
     VERBATIM = enum.auto()
+
+
+class FigureKind(enum.StrEnum):
+    """The methods of ``result.tailcal.plot``, by name."""
+
+    PANELS = enum.auto()
+    COMBINED = enum.auto()
+    SEVERITY = enum.auto()
+    OCCURRENCE = enum.auto()
+    HISTOGRAM = enum.auto()
+    MARGINAL = enum.auto()
+    SUP_DISTANCE = enum.auto()
+    FINDINGS = enum.auto()
+    LEAD = enum.auto()
+    MAP = enum.auto()
+    OVERLAY = enum.auto()
+    COMPARISON = enum.auto()
+    SCORECARD = enum.auto()
+    RELIABILITY = enum.auto()
+    EVIDENCE = enum.auto()

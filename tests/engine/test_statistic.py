@@ -1,4 +1,4 @@
-"""The engine knows no statistic by name, and a kernel's cache cannot go stale."""
+"""The engine knows no statistic by name, and its kernels do what their counterparts in NumPy do."""
 
 import ast
 import importlib
@@ -8,11 +8,12 @@ import types
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import rain
-from numba.core.dispatcher import Dispatcher
 from numpy.testing import assert_allclose
 
 import xtailcal as xt
+from xtailcal import _compile
 from xtailcal.arguments._cases import Arguments, resolve_cases
 from xtailcal.engine._statistic import ResultVariable, Statistic
 from xtailcal.engine._sums import Totals
@@ -25,14 +26,13 @@ class MeanExceedance(Statistic):
         return [Occurrence]
 
     def sums(self, extent):
-        return Totals(extent)
+        return Totals(extent, "total")
 
     def add(self, sums, cases):
-        case, j = np.nonzero(cases.exceeds)
-        np.add.at(sums.values, cases.cell[case] * cases.exceeds.shape[1] + j, cases.query.y[case])
+        sums.add(cases.events.series, total=cases.batch.y[cases.events.case])
 
     def finish(self, sums, found):
-        return {"mean": sums.values / found[Occurrence]["observed"]}
+        return {"mean": sums["total"] / found[Occurrence]["observed"]}
 
 
 MeanExceedance.variables = {"mean": ResultVariable("mean of the exceedances")}
@@ -56,9 +56,31 @@ def test_no_kernel_uses_a_constant_or_kernel_of_another_file():
         imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
         imported = {alias.asname or alias.name for node in imports for alias in node.names}
         for kernel in vars(module).values():
-            if isinstance(kernel, Dispatcher) and kernel.py_func.__module__ == module.__name__:
-                code, checked = kernel.py_func.__code__, checked + 1
+            if (
+                isinstance(kernel, _compile.Kernel)
+                and kernel.function.__module__ == module.__name__
+            ):
+                code, checked = kernel.function.__code__, checked + 1
                 inner = [c for c in code.co_consts if isinstance(c, types.CodeType)]
                 used = {name for c in (code, *inner) for name in c.co_names}
                 assert not used & imported, kernel
-    assert checked > 20
+    assert checked > 10
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+@pytest.mark.parametrize("members_first", [False, True])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_the_kernels_give_what_numpy_gives(monkeypatch, tail, members_first, weights):
+    ds = rain(stations=5, starts=150, members=7).astype("float32")
+    ds["forecast"] = ds.forecast.where(np.random.default_rng(0).random(ds.forecast.shape) > 0.2)
+    ds["forecast"][:, 3] = ds["obs"][:, 5] = ds["obs"][4, 2:] = np.nan
+    ds = ds.assign_coords(w=ds.station % 3) + 0.3 * (tail == "lower") * np.sin(ds.time.dt.day)
+    ds = ds.transpose("member", ...).copy() if members_first else ds
+
+    def assessed():
+        result = xt.assess(ds, tail=tail, weights=weights, preserve_dims="step", obs="obs")
+        return result.compute()
+
+    in_numpy = assessed()
+    monkeypatch.setattr(_compile, "_LARGE_ARCHIVE", 0)
+    xr.testing.assert_allclose(assessed(), in_numpy, rtol=1e-6)

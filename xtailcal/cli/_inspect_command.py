@@ -6,23 +6,13 @@ from typing import Any
 
 import click
 
-from xtailcal.cli._help import GroupedCommand
 from xtailcal.cli._input_options import InputOptions, load_input
-from xtailcal.cli._options import JSON, reads_inputs
 from xtailcal.cli._printing import WIDTH, aligned_lines, terminal_text
 from xtailcal.presentation import Inspection, inspection_of, strict_json
 
 
-@click.command("inspect", cls=GroupedCommand)
-@reads_inputs
-@JSON
-def inspect_command(as_json: bool, **options: Any) -> None:
-    """Show which variables and dimensions would be taken for what, without reading values.
-
-    \b
-    Example:
-      xtailcal inspect forecasts.nc observations.nc --variable tp6
-    """
+def run_inspect(as_json: bool, **options: Any) -> None:
+    """The work of ``xtailcal inspect``."""
     given = load_input(InputOptions.among(options))
     inspection = inspection_of(given.loaded, given.cases())
     if as_json:

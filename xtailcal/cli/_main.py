@@ -16,13 +16,16 @@ import click
 
 from xtailcal._errors import InputError, PairingWarning
 from xtailcal._version import __version__
-from xtailcal.cli._inspect_command import inspect_command
-from xtailcal.cli._model_commands import apply_command, fit_command
-from xtailcal.cli._monitor_command import monitor_command
-from xtailcal.cli._plot_command import plot_command
-from xtailcal.cli._printing import terminal_text
-from xtailcal.cli._verdict_commands import assess_command, compare_command, evaluate_command
-from xtailcal.results import remove_temporary_files
+from xtailcal.cli._commands import (
+    apply_command,
+    assess_command,
+    compare_command,
+    evaluate_command,
+    fit_command,
+    inspect_command,
+    monitor_command,
+    plot_command,
+)
 
 # Searching the libraries' own objects for garbage would take a fifth of a small job.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
@@ -41,6 +44,8 @@ class _Commands(click.Group):
         try:
             return super().invoke(context)
         except InputError as error:
+            from xtailcal.cli._printing import terminal_text
+
             raise _Refusal(terminal_text(error.args[0])) from error
         except MemoryError as error:
             raise _Refusal(
@@ -57,6 +62,8 @@ def _stop(number: int, frame: object) -> None:
     """
 
     def end_outright() -> None:
+        from xtailcal.results import remove_temporary_files
+
         remove_temporary_files()
         os._exit(128 + number)
 

@@ -8,10 +8,8 @@ import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.cli._help import GroupedCommand
 from xtailcal.cli._input_options import InputOptions, load_forecasts
 from xtailcal.cli._job import Job, history, reading_errors
-from xtailcal.cli._options import JSON, PATH, TAIL, reads_forecasts, reads_inputs, shows_result
 from xtailcal.cli._printing import print_notes, terminal_text
 from xtailcal.presentation import repair_text, strict_json
 from xtailcal.results import (
@@ -26,56 +24,8 @@ from xtailcal.results import (
 )
 
 
-@click.command("fit", cls=GroupedCommand)
-@reads_inputs
-@click.option(
-    "-t", "--threshold", metavar="VALUE", help="Where the repaired tail begins, such as 10mm."
-)
-@click.option(
-    "-q",
-    "--quantile",
-    type=float,
-    metavar="LEVEL",
-    help="Each place's own quantile, in place of -t.",
-)
-@TAIL
-@click.option(
-    "--family",
-    type=click.Choice(["logistic", "normal", "gev"]),
-    help="The distribution of the EMOS.  [default: logistic, or a raw distribution's own]",
-)
-@click.option(
-    "--seasonal/--no-seasonal",
-    default=None,
-    help="Let EMOS vary with the day of the year.  [default: if cross-validation supports it]",
-)
-@click.option(
-    "--censor-below",
-    metavar="VALUE",
-    default="auto",
-    help="The least possible value, or none.  [default: 0, if the observations pile up there]",
-)
-@click.option(
-    "--keep", multiple=True, metavar="DIM", help="Fit both steps for each entry of DIM. Repeatable."
-)
-@click.option(
-    "--weights",
-    multiple=True,
-    metavar="NAME",
-    help="For the tail and the scores: a variable, coslat or auto. Repeatable.",
-)
-@click.option("-o", "--output", type=PATH, help="Write the model to this netCDF file.")
-@shows_result
-def fit_command(**options: Any) -> None:
-    """Fit ensemble model output statistics (EMOS) to a forecast, and repair its tail.
-
-    A table says what each step is worth, cross-validated in five blocks of time. The model is then
-    fitted on all of them.
-
-    \b
-    Example:
-      xtailcal fit past.nc obs.nc -t 10mm -o model.nc
-    """
+def run_fit(**options: Any) -> None:
+    """The work of ``xtailcal fit``."""
     job = Job(options, formats=["netCDF"])
     stated = {name: options[name] for name in ("family", "seasonal") if options[name] is not None}
 
@@ -94,39 +44,10 @@ def fit_command(**options: Any) -> None:
     job.deliver(model, options["output"], headline=repair_text(repair) if repair else "")
 
 
-@click.command("apply", cls=GroupedCommand)
-@click.argument("model_path", metavar="MODEL")
-@reads_forecasts
-@click.option(
-    "-t",
-    "--threshold",
-    multiple=True,
-    metavar="VALUE",
-    help="Write the probability of passing it. Repeatable.",
-)
-@click.option(
-    "-q",
-    "--quantile",
-    multiple=True,
-    type=float,
-    metavar="LEVEL",
-    help="Write this quantile. Repeatable.",
-)
-@click.option("--without-repair", is_flag=True, help="Apply the model's EMOS alone.")
-@click.option("-o", "--output", type=PATH, required=True, help="The netCDF or .csv file to write.")
-@JSON
-def apply_command(
+def run_apply(
     model_path: str, output: Path, without_repair: bool, as_json: bool, **options: Any
 ) -> None:
-    """Issue probabilities and quantiles with a saved MODEL.
-
-    MODEL comes from 'xtailcal fit', and FORECAST is like the one that it was fitted on. With
-    neither -t nor -q, it writes the probability at the model's own threshold and seven quantiles.
-
-    \b
-    Example:
-      xtailcal apply model.nc today.grib -t 10mm -t 25mm -q 0.99 -o issued.nc
-    """
+    """The work of ``xtailcal apply``."""
     from xtailcal.postprocess import applied_model, issued_forecasts, issued_table, saved_model
 
     inputs = InputOptions.among(options)

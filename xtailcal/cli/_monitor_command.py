@@ -8,14 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import click
 import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.cli._help import GroupedCommand
 from xtailcal.cli._job import Job, checked_outputs, reading_errors
-from xtailcal.cli._options import PATH, TAIL, reads_inputs, shows_result
 from xtailcal.cli._printing import print_notes
 from xtailcal.inputs import parse_period
 from xtailcal.presentation import alarm_headline
@@ -26,76 +23,8 @@ _ALARM_STATUS, _STALE_STATUS = 3, 4
 _LONGEST_WAIT = 3600
 
 
-@click.command("monitor", cls=GroupedCommand)
-@reads_inputs
-@click.option(
-    "-t",
-    "--threshold",
-    multiple=True,
-    required=True,
-    metavar="VALUE",
-    help="Such as 10mm. Repeatable.",
-)
-@TAIL
-@click.option(
-    "--state",
-    type=PATH,
-    help="The netCDF file to go on from and to update. The first run makes it.",
-)
-@click.option(
-    "--alarm-on",
-    type=click.Choice(["material", "any"]),
-    help="Which faults ring.  [default: the state's own rule, or else material]",
-)
-@click.option(
-    "--tolerance",
-    type=float,
-    metavar="FACTOR",
-    help="The factor on the number of events that does not matter.  [default: 1.25]",
-)
-@click.option(
-    "--reference",
-    metavar="FIRST..LAST",
-    help="Ring only for a change from this period of starts, such as 2023..2024-06.",
-)
-@click.option(
-    "--lead", metavar="LENGTH", help="The lead time, such as 72h, if the files state none."
-)
-@click.option(
-    "--max-age",
-    metavar="LENGTH",
-    help="Exit with status 4 if the newest verified case is older than this, such as 2d.",
-)
-@click.option(
-    "--keep", multiple=True, metavar="DIM", help="Monitor each entry of DIM on its own. Repeatable."
-)
-@click.option(
-    "--weights",
-    multiple=True,
-    metavar="NAME",
-    help="A variable of weights, coslat or auto. Repeatable.",
-)
-@click.option(
-    "--resolution", metavar="STEP", help="To what the observations are rounded: 1mm, auto or none."
-)
-@click.option(
-    "--level",
-    metavar="LEVEL",
-    default=0.95,
-    show_default=True,
-    help="The probability of any false alarm is at most 1 - LEVEL.",
-)
-@click.option("--seed", default=0, show_default=True, help="Seeds tie-breaking.")
-@shows_result
-def monitor_command(**options: Any) -> None:
-    """Is the forecast's tail still right? The exit status is 3 once the alarm has rung.
-
-    Only starts that the state has not seen are read, so a day may safely be run twice.
-
-    \b
-    Example:
-      xtailcal monitor 'fc_*.nc' obs.nc -t 10mm --state state.nc
-    """
+def run_monitor(**options: Any) -> None:
+    """The work of ``xtailcal monitor``."""
     from xtailcal.monitoring import SEEN_FILES, files_to_skip, opened_state
 
     max_age = parse_period(options["max_age"]) if options["max_age"] else None

@@ -8,7 +8,6 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal.cli._expressions import split_selection
 from xtailcal.cli._job import figure_writer, image_format, reading_errors
-from xtailcal.cli._options import JSON, PATH, SEL
 from xtailcal.inputs import Declarations, InputLog, matching_paths, open_file, read_archive, select
 from xtailcal.presentation import FigureKind, fitting_kind, strict_json, summarise, summary_document
 from xtailcal.results import as_result, check_outputs, write_all
@@ -16,20 +15,7 @@ from xtailcal.results import as_result, check_outputs, write_all
 _KINDS_WITH_A_VARIABLE = (FigureKind.LEAD, FigureKind.MAP, FigureKind.SCORECARD)
 
 
-@click.command("plot")
-@click.argument("result_path", metavar="RESULT")
-@click.option("-o", "--output", type=PATH, required=True, help="The PNG, PDF or SVG file to write.")
-@click.option(
-    "--kind",
-    type=click.Choice([kind.value for kind in FigureKind]),
-    help="Default: the one that fits.",
-)
-@click.option(
-    "--show", metavar="NAME", help="For lead and map: the variable.  [default: occurrence_ratio]"
-)
-@SEL
-@JSON
-def plot_command(
+def run_plot(
     result_path: str,
     output: Path,
     kind: str | None,
@@ -37,13 +23,7 @@ def plot_command(
     sel: list[str],
     as_json: bool,
 ) -> None:
-    """Draw a result that another command has saved. With --json, also print its summary.
-
-    \b
-    Examples:
-      xtailcal plot result.nc -o result.png
-      xtailcal plot result.nc -o map.pdf --kind map --show sup_distance --sel step=24h
-    """
+    """The work of ``xtailcal plot``."""
     check_outputs([output], [result_path])
     image_format(output)
     with _opened_result(result_path) as saved:

@@ -4,23 +4,14 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-import click
 import xarray as xr
 
 import xtailcal as xt
 from xtailcal._cutoffs import FEWEST_BLOCKS
 from xtailcal._errors import InputError
 from xtailcal.cli._expressions import grid_from
-from xtailcal.cli._help import GroupedCommand
 from xtailcal.cli._input_options import InputOptions
 from xtailcal.cli._job import Job
-from xtailcal.cli._options import (
-    chooses_cases,
-    draws_curves,
-    reads_inputs,
-    weighs_faults,
-    writes_result,
-)
 from xtailcal.inputs import TIMES, dims_with, has_lead_times, holds_probabilistic_forecasts
 from xtailcal.results import Caveats
 
@@ -28,22 +19,8 @@ from xtailcal.results import Caveats
 _ADVISED_BLOCK_LENGTH = 10
 
 
-@click.command("assess", cls=GroupedCommand)
-@reads_inputs
-@chooses_cases
-@weighs_faults
-@draws_curves
-@writes_result
-def assess_command(**options: Any) -> None:
-    """Can FORECAST be trusted for extremes? What you leave open is chosen, and said.
-
-    OBS holds the observations, unless FORECAST does. Each is a file or a glob in quotes.
-
-    \b
-    Examples:
-      xtailcal assess fc.nc obs.nc
-      xtailcal assess 'fc_*.nc' obs.nc -t 10mm --keep step -o result.nc --plot result.png
-    """
+def run_assess(**options: Any) -> None:
+    """The work of ``xtailcal assess``."""
     job = Job(options)
     threshold, quantile = list(options["threshold"]) or None, options["quantile"] or None
 
@@ -54,29 +31,8 @@ def assess_command(**options: Any) -> None:
     job.deliver(job.computed(call), options["output"])
 
 
-@click.command("evaluate", cls=GroupedCommand)
-@reads_inputs
-@chooses_cases
-@click.option(
-    "--leave-out",
-    metavar="LENGTH",
-    help="Find -q without the case's own weather: time, 30D, time.year or auto.",
-)
-@click.option("--window", type=int, metavar="DAYS", help="Find -q within so many days of the year.")
-@draws_curves
-@writes_result
-def evaluate_command(**options: Any) -> None:
-    """Evaluate FORECAST against OBS by the paper's definitions, choosing nothing for you.
-
-    OBS may be left out if FORECAST holds both. Each is a file or a glob in quotes.
-
-    \b
-    Examples:
-      xtailcal evaluate fc.nc obs.nc -t 5mm -t 10mm -o result.nc --plot result.png
-      xtailcal evaluate 'fc_*.nc' obs.nc -q 0.99 --keep step --method rank --block time=10
-      xtailcal evaluate t2m.zarr era5.zarr -t 0degC --tail lower --weights coslat --workers 4
-      xtailcal evaluate both.nc -t 10 -f raw=tp -f 'emos=logistic(loc=mu, scale=s, censor_below=0)'
-    """
+def run_evaluate(**options: Any) -> None:
+    """The work of ``xtailcal evaluate``."""
     if bool(options["threshold"]) == bool(options["quantile"]):
         raise InputError("Give thresholds with either -t, as in -t 5mm, or -q, as in -q 0.99.")
     climatology = {name: options[name] for name in ("leave_out", "window")}
@@ -118,25 +74,8 @@ def _block_advice(result: xr.Dataset, data: xr.Dataset) -> str:
     return ""
 
 
-@click.command("compare", cls=GroupedCommand)
-@reads_inputs
-@click.argument("more_paths", metavar="[OTHER]...", nargs=-1)
-@click.option("--reference", metavar="NAME", help="The model to compare with. Default: the first.")
-@chooses_cases
-@weighs_faults
-@writes_result
-def compare_command(more_paths: tuple[str, ...], **options: Any) -> None:
-    """Which forecast is better for extremes, and is each calibrated?
-
-    After FORECAST come the observations, unless it holds them, and other models' files, in any
-    order. Models may also be variables of one file, by -f, or files with a name, by --compare.
-
-    \b
-    Examples:
-      xtailcal compare old.nc new.nc obs.nc -t 10mm --keep step --plot scorecard.png
-      xtailcal compare raw.txt kf.txt -t 0 --tail lower
-      xtailcal compare fc.nc obs.nc -t 10mm -f raw=tp -f 'smoothed=smooth(tp, censor_below=0)'
-    """
+def run_compare(more_paths: tuple[str, ...], **options: Any) -> None:
+    """The work of ``xtailcal compare``."""
     paths = [*filter(None, [options["obs_path"]]), *more_paths]
     obs_path, model_paths = _sorted_out(paths, InputOptions.among(options))
     first_name, *names = _model_names([options["forecast_path"], *model_paths])

@@ -1,12 +1,12 @@
 """The kinds of figure, and which of them shows a result best. Nothing here needs matplotlib."""
 
-import enum
 import math
 from collections.abc import Hashable, Iterator
 
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
+from xtailcal._flags import FigureKind
 from xtailcal.inputs import coord_with, dims_with
 from xtailcal.results import (
     ResultKind,
@@ -21,26 +21,6 @@ from xtailcal.results import (
 MOST_ROWS, MOST_PANELS = 24, 64
 # The most facets for which these kinds are still the best choice on a screen.
 _FEW_ROWS, _FEW_COMPARISONS, _FEW_SKILL_MAPS = 5, 4, 12
-
-
-class FigureKind(enum.StrEnum):
-    """The methods of ``result.tailcal.plot``, by name."""
-
-    PANELS = enum.auto()
-    COMBINED = enum.auto()
-    SEVERITY = enum.auto()
-    OCCURRENCE = enum.auto()
-    HISTOGRAM = enum.auto()
-    MARGINAL = enum.auto()
-    SUP_DISTANCE = enum.auto()
-    FINDINGS = enum.auto()
-    LEAD = enum.auto()
-    MAP = enum.auto()
-    OVERLAY = enum.auto()
-    COMPARISON = enum.auto()
-    SCORECARD = enum.auto()
-    RELIABILITY = enum.auto()
-    EVIDENCE = enum.auto()
 
 
 def fitting_kind(result: xr.Dataset) -> FigureKind:

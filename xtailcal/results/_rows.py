@@ -169,7 +169,10 @@ def _adjust(pvalues: Array, has_cases: Array) -> Array:
     if has_cases.any():
         # A place with too few events to test stays in the family: whether it has depends on them.
         family = np.nan_to_num(pvalues[has_cases], nan=1)
-        adjusted[has_cases] = scipy.stats.false_discovery_control(family)
+        falling = np.argsort(-family)
+        scaled = family[falling] * len(family) / np.arange(len(family), 0, -1)
+        family[falling] = np.minimum.accumulate(scaled)
+        adjusted[has_cases] = family
     return np.where(np.isnan(pvalues), np.nan, adjusted)
 
 

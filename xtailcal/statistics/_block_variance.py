@@ -43,7 +43,7 @@ _ROUNDING = 1e-9
 
 
 def residuals_of(observed: Array, expected: Array) -> Array:
-    """What each block (the last axis) has beyond its share, which is in proportion to `expected`."""
+    """What each block (the last axis) has beyond a share in proportion to `expected`."""
     ratio = np.nan_to_num(observed.sum(axis=-1) / expected.sum(axis=-1), posinf=0)
     return observed - ratio[..., None] * expected
 

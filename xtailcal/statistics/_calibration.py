@@ -88,7 +88,7 @@ class IndependentTest(Statistic):
     """For independent cases: by the Gaussian limit of D, or by simulation for few events.
 
     For ranks, the members' share is itself random. D then keeps the form of its covariance, with
-    1 - c multiplied by (1 + g)^2. The section "The calibration test" of docs/verdicts.md derives it.
+    1 - c multiplied by (1 + g)^2. "The calibration test" in docs/verdicts.md derives it.
     """
 
     variables = TEST_VARIABLES

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import scipy.special
 
-from xtailcal._compile import FEW_SERIES, compiled
+from xtailcal._compile import AS_WRITTEN, FEW_SERIES, compiled
 from xtailcal._types import Array
 from xtailcal.engine import Finished, ResultVariable, Statistic
 from xtailcal.statistics._counts import Counts
 from xtailcal.statistics._ratios import Distances
 
-# Above this, differences of log factorials lose digits. Such results are few, and go to SciPy.
+# Above this, differences of log factorials lose digits. Such results are few, and need no kernel.
 _LARGEST = 20_000
 
 
@@ -31,44 +31,42 @@ class KolmogorovTest(Statistic):
 def ks_pvalue(statistic: Array, count: Array) -> Array:
     """The p-value of each Kolmogorov-Smirnov `statistic`, for a sample of `count` values.
 
-    `scipy.stats.kstwo.sf` runs Python code for each value, which takes seconds for a map of
-    stations. This is compiled, and agrees with it to rounding.
+    `scipy.stats.kstwo.sf` is slow to import, and runs Python code for each value, which takes
+    seconds for a map of stations. This agrees with it to rounding.
     """
-    result = np.full(statistic.shape, np.nan)
-    largest = _LARGEST if count.size > FEW_SERIES else 0
-    small, large = (count > 0) & (count <= largest), count > largest
-    if small.any():
-        sizes = count[small].astype(np.int64)
-        log_factorials = scipy.special.gammaln(np.arange(sizes.max() + 25) + 1.0)
-        result[small] = _survival(statistic[small], sizes, log_factorials)
-    if large.any():
-        result[large] = scipy.stats.kstwo.sf(statistic[large], count[large])
+    result, sizes = np.full(statistic.shape, np.nan), count.astype(np.int64)
+    is_compiled = (sizes > 0) & (sizes <= _LARGEST) & (sizes.size > FEW_SERIES)
+    if is_compiled.any():
+        log_factorials = scipy.special.gammaln(np.arange(sizes[is_compiled].max() + 25) + 1.0)
+        result[is_compiled] = _survivals(statistic[is_compiled], sizes[is_compiled], log_factorials)
+    for i in np.flatnonzero((sizes > 0) & ~is_compiled):
+        result.flat[i] = _survival(statistic.flat[i], int(sizes.flat[i]), np.empty(0))
     return np.clip(result, 0, 1)
 
 
 @compiled
-def _survival(statistics: Array, sizes: Array, log_factorials: Array) -> Array:
-    """P(D >= d), by the three formulas and the limits between them that SciPy uses.
-
-    Those limits are from Simard and L'Ecuyer (2011).
-    """
+def _survivals(statistics: Array, sizes: Array, log_factorials: Array) -> Array:
     result = np.empty(len(sizes))
     for i in range(len(sizes)):
-        d, n = statistics[i], sizes[i]
-        if d >= 1 or (n > 140 and d < 0.5 and n * d * d >= 370):
-            result[i] = 0.0
-        elif n * d <= 0.5:
-            result[i] = 1.0
-        elif d >= 0.5 or (n * d * d > 4 if n <= 140 else n * d * d >= 2.2):
-            result[i] = 2 * _one_sided(d, n, log_factorials)
-        elif n <= 140 or n * d**1.5 <= 1.4:
-            result[i] = 1 - _durbin(d, n, log_factorials)
-        else:
-            result[i] = 1 - _pelz_good(d, n)
+        result[i] = _survival(statistics[i], sizes[i], log_factorials)
     return result
 
 
-@compiled
+@compiled(in_numpy=AS_WRITTEN)
+def _survival(d: float, n: int, log_factorials: Array) -> float:
+    """P(D >= d), by three formulas within the limits of Simard and L'Ecuyer (2011)."""
+    if d >= 1 or (n > 140 and d < 0.5 and n * d * d >= 370):
+        return 0.0
+    if n * d <= 0.5:
+        return 1.0
+    if d >= 0.5 or (n * d * d > 4 if n <= 140 else n * d * d >= 2.2):
+        return 2 * _one_sided(d, n, log_factorials)
+    if n <= 140 or n * d**1.5 <= 1.4:
+        return 1 - _durbin(d, n, log_factorials)
+    return 1 - _pelz_good(d, n)
+
+
+@compiled(in_numpy=lambda d, n, _: scipy.special.smirnov(n, d))
 def _one_sided(d: float, n: int, log_factorials: Array) -> float:
     """The sum of Birnbaum and Tingey (1951)."""
     total = 0.0
@@ -81,7 +79,7 @@ def _one_sided(d: float, n: int, log_factorials: Array) -> float:
     return d * total
 
 
-@compiled
+@compiled(in_numpy=lambda d, n, _: scipy.stats.kstwo.cdf(d, n))
 def _durbin(d: float, n: int, log_factorials: Array) -> float:
     """P(D < d) as an entry of the nth power of Durbin's (1968) matrix, applied to one vector."""
     k = math.ceil(n * d)
@@ -108,7 +106,7 @@ def _durbin(d: float, n: int, log_factorials: Array) -> float:
     return state[k - 1] * math.exp(log_factorials[n] - n * math.log(n) + n)
 
 
-@compiled
+@compiled(in_numpy=AS_WRITTEN)
 def _pelz_good(d: float, n: int) -> float:
     """P(D < d) from the expansion of Pelz and Good (1976) in powers of 1 / sqrt(n)."""
     z = d * math.sqrt(n)
@@ -150,8 +148,7 @@ def binomial_pvalue(events: Array, cases: Array, expected: Array) -> Array:
     probability = np.minimum(expected / cases, 1)
     tested = (cases > 0) & (events != probability * cases)
     k, n, p = events[tested], cases[tested], probability[tested]
-    binom = scipy.stats.binom
-    as_likely = binom.pmf(k, n, p) * (1 + 1e-7)  # SciPy's and R's allowance for rounding
+    as_likely = _log_binomial(k, n, p) + 1e-7  # SciPy's and R's allowance for rounding
 
     # Bisect, on the far side of the mean, between a count that is likelier and one that is not.
     few = k < p * n
@@ -159,9 +156,17 @@ def binomial_pvalue(events: Array, cases: Array, expected: Array) -> Array:
     rarer = np.where(few, n + 1, -1)
     while len(rows := np.flatnonzero(np.abs(rarer - likelier) > 1)):
         middle = (likelier[rows] + rarer[rows]) // 2
-        rare = binom.pmf(middle, n[rows], p[rows]) <= as_likely[rows]
+        rare = _log_binomial(middle, n[rows], p[rows]) <= as_likely[rows]
         rarer[rows[rare]], likelier[rows[~rare]] = middle[rare], middle[~rare]
 
     low, high = np.where(few, k, rarer), np.where(few, rarer, k)
-    result[tested] = np.minimum(binom.cdf(low, n, p) + binom.sf(high - 1, n, p), 1)
+    at_most = np.where(low < 0, 0, scipy.special.betaincc(low + 1, n - low, p))
+    at_least = np.where(high > n, 0, scipy.special.betainc(high, n - high + 1, p))
+    result[tested] = np.minimum(at_most + at_least, 1)
     return result
+
+
+def _log_binomial(k: Array, n: Array, p: Array) -> Array:
+    """The logarithm of the probability of k events in n cases, less a constant."""
+    log_ways = -scipy.special.betaln(k + 1, n - k + 1)
+    return log_ways + scipy.special.xlogy(k, p) + scipy.special.xlog1py(n - k, -p)

@@ -82,7 +82,7 @@ class JackknifeCurves(Statistic):
 
 
 def _inflation(finished: Finished) -> Array:
-    """The factor on each series' variances. A cautious call has asked for its independent events."""
+    """The factor on each series' variances. Only a cautious call counts independent events."""
     inflation = 1 + finished[BlockCounts]["missed_variance"]
     if IndependentEvents in finished:
         return inflation * skew_inflation(finished[IndependentEvents]["independent_events"])

@@ -23,8 +23,8 @@ from xtailcal.statistics._block_variance import (
     sum_of_squares,
 )
 
-# For the score s, the reference's score r and d = s - r, the sums are of w, w s, w d and the
-# events. Independent cases need more: of w^2 times 1, d, r, d^2, d r and r^2, and of those that differ.
+# For the score s, the reference's r and d = s - r, the sums are of w, w s, w d and the events.
+# Independent cases also need w^2 times 1, d, r, d^2, d r and r^2, and the number that differ.
 _SUMS = ("weight", "score", "difference", "events")
 _SUMS_OF_CASES = ("squared_weight", "d", "r", "dd", "dr", "rr", "n_differing")
 

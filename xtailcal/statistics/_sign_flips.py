@@ -144,5 +144,4 @@ def _flip_between_steps(
             last = number(u[j - 1])
             for b in range(resamples):
                 near, far = abs(height[b] - first * slope[b]), abs(height[b] - last * slope[b])
-                most = near if near > far else far
-                supremum[b] = most if most > supremum[b] else supremum[b]
+                supremum[b] = np.fmax(np.fmax(near, far), supremum[b])
