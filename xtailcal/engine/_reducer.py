@@ -111,16 +111,11 @@ class Reducer:
         )
         for batch in batches_of(reader, chunk, case_bytes, self.batch_bytes):
             for number, own in enumerate(self.statistic_sets):
-                statistics: list[Statistic | ArchiveStatistic] = [
-                    *own.statistics,
-                    *own.over_archive,
-                ]
+                statistics: list[Any] = [*own.statistics, *own.over_archive]
                 every = [*partial.sums[number], *partial.over_archive[number]]
                 evaluated = evaluate(batch, number, own.needs_pit, as_issued=own.as_issued)
-                for cases, (statistic, sums) in itertools.product(
-                    evaluated, zip(statistics, every, strict=True)
-                ):
-                    if sums is not None:
+                for statistic, sums in zip(statistics, every, strict=True):
+                    for cases in evaluated if sums is not None else ():
                         statistic.add(sums, cases)
                 if number == 0 and len(evaluated) > 1:
                     seen[0].unshared = seen[0].unshared + unshared_counts(evaluated)

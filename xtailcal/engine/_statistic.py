@@ -86,7 +86,7 @@ class PerCase:
 Finished = Mapping[type["Statistic"], Mapping[str, Any]]
 
 
-class Statistic(ABC):
+class Statistic:
     """Sums over cases, the way to add cases to them, and the variables that follow from them.
 
     The engine calls `sums` for empty sums, `add` for each batch of cases, and `finish` once all are
@@ -112,9 +112,12 @@ class Statistic(ABC):
         """Add one model's batch of cases to `sums`, in place."""
         raise NotImplementedError(f"{type(self).__name__} declares sums, and must add to them")
 
-    @abstractmethod
     def finish(self, sums: Any, finished: Finished) -> Mapping[str, Any]:
-        """Its variables, with series as their first axis, and whatever else others need of it."""
+        """Its variables, with series as their first axis, and whatever else others need of it.
+
+        By default they are its `Totals`, by name.
+        """
+        return {name: sums[name] for name in sums.names}
 
 
 class ArchiveStatistic(ABC):

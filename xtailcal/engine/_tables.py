@@ -35,12 +35,9 @@ class TailTable:
         self._entries = slice(None) if listed.all() else np.flatnonzero(listed)
         n_rows = [np.count_nonzero(column) for column in is_listed.T]
         self.threshold = np.repeat(np.arange(n_thresholds), n_rows)
-        # The case's place among those that were picked.
-        self.picked = (
-            np.tile(np.arange(n_picked), n_thresholds)
-            if isinstance(self._entries, slice)
-            else self._entries - self.threshold * n_picked
-        )
+        # Each row's place among the cases that were picked.
+        self.picked = np.arange(len(listed)) if listed.all() else np.array(self._entries)
+        self.picked -= self.threshold * n_picked
 
     def _column(self, by_case_and_threshold: Array) -> Array:
         return by_case_and_threshold.ravel("F")[self._entries]
@@ -153,9 +150,8 @@ class EvaluatedBatch:
     @cached_property
     def judged_cell(self) -> Array:
         """The same, but also negative if some model has no forecast."""
-        return (
-            np.where(self.lacks_forecast, -1, self.cell) if self.lacks_forecast.any() else self.cell
-        )
+        is_lacking = self.lacks_forecast
+        return np.where(is_lacking, -1, self.cell) if is_lacking.any() else self.cell
 
     @cached_property
     def runs(self) -> Runs:
@@ -210,13 +206,11 @@ class EvaluatedBatch:
     def tail_range_of(self, table: TailTable) -> tuple[Array, Array]:
         """The `tail_range` of the cases in a table alone."""
         if self.answer.tail_range is None:
-            part = self.distribution.take(table.picked)
-            beyond, reaching = part.tail_range(self.query.y[table.picked])
-            return np.broadcast_to(beyond, len(table.picked)), np.broadcast_to(
-                reaching, len(table.picked)
-            )
-        beyond, reaching = self.answer.tail_range()
-        return beyond[table.picked], reaching[table.picked]
+            ends = self.distribution.take(table.picked).tail_range(self.query.y[table.picked])
+            beyond, reaching = (np.broadcast_to(end, len(table.picked)) for end in ends)
+        else:
+            beyond, reaching = (end[table.picked] for end in self.answer.tail_range())
+        return beyond, reaching
 
     def mean(self) -> Array | None:
         """For every case of the batch: see `Distribution.mean`."""
@@ -274,17 +268,13 @@ def evaluate(
         picked = np.flatnonzero(_in_any([scan.reaches(lowest, needs_pit) for scan in scans]))
         thresholds = thresholds.T.take(picked, axis=1).T if len(thresholds) > 1 else thresholds
     if needs_pit:
-        draws = (
-            batch.uniforms
-            if picked is None
-            else uniforms(batch.reader.seed, batch.positions[picked])
-        )
+        positions = batch.positions if picked is None else batch.positions[picked]
+        draws = batch.uniforms if picked is None else uniforms(batch.reader.seed, positions)
 
     evaluated = []
     for model, scan in enumerate(scans):
-        query = scan.query(
-            scan.y if picked is None else scan.y[picked], thresholds, draws, needs_pit
-        )
+        y = scan.y if picked is None else scan.y[picked]
+        query = scan.query(y, thresholds, draws, needs_pit)
         evaluated.append(EvaluatedBatch(batch, model, scan, picked, query))
     lacks_forecast = _in_any([cases.lacks_own_forecast for cases in evaluated])
     for cases in evaluated:

@@ -74,10 +74,7 @@ def shift_and_spread(u: Array, shares: Array) -> tuple[Array, Array]:
     # One over the sampling variance of each observed score.
     weights = np.exp(-(observed**2)) / (shares * (1 - shares))
     weights /= weights.sum(axis=-1, keepdims=True)
-    ideal_mean, observed_mean = (
-        np.sum(weights * ideal, axis=-1),
-        np.sum(weights * observed, axis=-1),
-    )
+    ideal_mean, observed_mean = (np.sum(weights * x, axis=-1) for x in (ideal, observed))
     centred = ideal - ideal_mean[..., None]
     slope = np.sum(weights * centred * observed, axis=-1) / np.sum(weights * centred**2, axis=-1)
 

@@ -22,9 +22,6 @@ class CaseCounts(Statistic):
         if len(rows := np.flatnonzero(cases.lacks_forecast & (cases.cell >= 0))):
             sums.add(cases.cell[rows], cases.batch.block[rows], unjudged=1)
 
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {"judged": sums["judged"], "unjudged": sums["unjudged"]}
-
 
 def by_series(by_cell: Array, like: Array) -> Array:
     """Values for each cell, repeated for each of its thresholds as in the array `like`."""
@@ -104,9 +101,6 @@ class Unforeseen(Statistic):
             n_unforeseen=is_lowest & tail.exceeds,
             expected_unforeseen=is_lowest * chance,
         )
-
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {name: sums[name] for name in self.variables}
 
 
 class MeanThreshold(Statistic):

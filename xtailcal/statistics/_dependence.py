@@ -6,11 +6,7 @@ import numpy as np
 
 from xtailcal._cutoffs import FEWEST_EVENTS, FEWEST_INDEPENDENT
 from xtailcal._types import Array
-from xtailcal.engine import (
-    Finished,
-    ResultVariable,
-    Statistic,
-)
+from xtailcal.engine import Finished, ResultVariable, Statistic
 from xtailcal.statistics._all_cases import AllCases
 from xtailcal.statistics._block_variance import (
     neighbour_correlation,

@@ -207,10 +207,8 @@ def _set_trend(
     variance = totals.variance[:, trend] - mean_weight**2 * totals.variance[:, 0]
     varies = variance > _LEAST_TREND_VARIANCE * totals.variance[:, trend]
     test.terms[:, trend] -= mean_weight[:, None] * test.terms[:, 0]
-    deficit = deficit_inflation(totals.observed, totals.joint, MOST_DEFICIT_INFLATION_OF_GROUP)[
-        :, trend
-    ]
-    score = _score(test.terms[:, trend], deficit, variance, inflation)
+    deficit = deficit_inflation(totals.observed, totals.joint, MOST_DEFICIT_INFLATION_OF_GROUP)
+    score = _score(test.terms[:, trend], deficit[:, trend], variance, inflation)
     test.score[:, trend] = np.where(varies, score, np.nan)
 
     blocks.expected[:, trend] = blocks.joint[:, trend]
@@ -346,19 +344,15 @@ def _count_limits(
     That proportion is from the blocks. With few events it is at least that of all cases.
     """
     total, n_blocks = counts.sum(axis=-1), np.count_nonzero(counts + due, axis=-1)
-    dispersion = (
-        sum_of_squares(residuals_of(counts, due)) / total * n_blocks / (n_blocks - 1) * inflation
-    )
+    variance = sum_of_squares(residuals_of(counts, due)) * n_blocks / (n_blocks - 1) * inflation
+    dispersion = variance / total
     has_few_events = np.count_nonzero(counts, axis=-1) < FEWEST_EVENTS
     dispersion = np.where(has_few_events, np.fmax(dispersion, dispersion[:, :1]), dispersion)
     dispersion = np.fmax(dispersion, totals.variance / totals.joint)
 
     quantiles = scipy.special.stdtrit(np.arange(counts.shape[-1] + 1) - 1, (1 + level) / 2)
-    shift = (
-        np.where(n_blocks >= FEWEST_BLOCKS_OF_GROUP, quantiles[n_blocks], np.nan) ** 2
-        * dispersion
-        / 2
-    )
+    quantile = np.where(n_blocks >= FEWEST_BLOCKS_OF_GROUP, quantiles[n_blocks], np.nan)
+    shift = quantile**2 * dispersion / 2
     margin = np.sqrt(shift * (2 * total + shift))
     return np.maximum(total + shift - margin, 0), total + shift + margin
 

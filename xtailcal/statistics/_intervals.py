@@ -177,18 +177,14 @@ class DeltaCurves(Statistic):
         severity_limits = _delta_limits(severity, of_severity, observed, level)
         mean_limits = _delta_limits(mean, of_mean, observed, level)
 
-        needs_score = finished[DeltaOccurrence]["needed"]
-        if needs_score.any():
+        if (needed := finished[DeltaOccurrence]["needed"]).any():
             n_events = observed**2 / of_occurrence.aa
-            np.copyto(
-                combined_limits,
-                _score_limits(combined, of_combined, finished, level),
-                where=needs_score,
-            )
-            np.copyto(severity_limits, _wilson_limits(severity, n_events, level), where=needs_score)
-            np.copyto(
-                mean_limits, _steadied_limits(mean, mean_limits, n_events, level), where=needs_score
-            )
+            for limits, for_few_events in (
+                (combined_limits, _score_limits(combined, of_combined, finished, level)),
+                (severity_limits, _wilson_limits(severity, n_events, level)),
+                (mean_limits, _steadied_limits(mean, mean_limits, n_events, level)),
+            ):
+                np.copyto(limits, for_few_events, where=needed)
         return {
             "mean_excess_pit": mean,
             **interval_limits("mean_excess_pit", mean_limits, finished, most=1),
@@ -219,11 +215,8 @@ def _score_limits(ratio: Array, squares: _Squares, finished: Finished, level: fl
     more than twice as large.
     """
     null = finished[NullVariance]
-    implied = (
-        null["variance"]
-        * (1 + null["member_weight"]) ** 2
-        * (1 - null["sharpness"] * np.minimum(ratio, 1))
-    )
+    spread = 1 - null["sharpness"] * np.minimum(ratio, 1)
+    implied = null["variance"] * (1 + null["member_weight"]) ** 2 * spread
     variance = np.fmax(implied, squares.residual(ratio) / ratio / 2)
     shift = _normal_quantile(level) ** 2 * variance / finished[Occurrence]["expected"] ** 2 / 2
     margin = np.sqrt(shift * (2 * ratio + shift))
@@ -241,7 +234,6 @@ def _steadied_limits(mean: Array, delta_limits: Array, n_events: Array, level: f
     """The delta limits of a mean PIT, with their variance drawn towards that of uniform PITs."""
     if_uniform = _normal_quantile(level) ** 2 / 12 / n_events
     as_seen = ((delta_limits[1] - delta_limits[0]) / 2) ** 2
-    margin = np.sqrt(
-        (n_events * as_seen + _PRIOR_EVENTS * if_uniform) / (n_events + _PRIOR_EVENTS - 1)
-    )
+    pooled = n_events * as_seen + _PRIOR_EVENTS * if_uniform
+    margin = np.sqrt(pooled / (n_events + _PRIOR_EVENTS - 1))
     return np.stack([mean - margin, mean + margin])

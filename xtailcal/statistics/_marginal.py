@@ -44,10 +44,8 @@ class Marginal(Statistic):
         """(exceedance, x): whether each lies within x of its threshold, and the chance of that."""
         query, reader, x = cases.query, cases.batch.reader, self.settings.x
         sign, storage = reader.sign, reader.storage(OBS).against(query.rounding)
-        y, threshold = (
-            query.y[rows],
-            np.broadcast_to(query.thresholds, query.exceeds.shape)[rows, columns],
-        )
+        y = query.y[rows]
+        threshold = np.broadcast_to(query.thresholds, query.exceeds.shape)[rows, columns]
         # No excess is defined over an infinite threshold, so there x is the value itself.
         levels = np.where(np.isinf(threshold)[:, None], x, threshold[:, None] + sign * x)
         observed = sign * y[:, None] <= sign * storage.edge(levels, sign)
@@ -57,9 +55,7 @@ class Marginal(Statistic):
 
     def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
         within, forecast, unstated = sums["within"], sums["forecast"], sums["unstated"]
-        observed, expected = (
-            finished[Occurrence][name][:, None] for name in ("observed", "expected")
-        )
+        observed, expected = (finished[Occurrence][x][:, None] for x in ("observed", "expected"))
         forecast = np.where(unstated > 0, np.nan, forecast / observed)
         return {
             "marginal_combined": within / expected - forecast,

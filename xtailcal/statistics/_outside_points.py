@@ -7,14 +7,7 @@ beyond the 99% quantile, at most 1% of the cases may have an exceedance.
 import numpy as np
 
 from xtailcal._types import Array
-from xtailcal.engine import (
-    EvaluatedBatch,
-    Extent,
-    Finished,
-    ResultVariable,
-    Statistic,
-    Totals,
-)
+from xtailcal.engine import EvaluatedBatch, Extent, Finished, ResultVariable, Statistic, Totals
 from xtailcal.statistics._bets import poisson_surplus_pvalue, winnings
 
 

@@ -8,11 +8,7 @@ from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Array
 from xtailcal.engine import Finished, ResultVariable, Statistic
-from xtailcal.statistics._bets import (
-    deficit_pvalue,
-    poisson_surplus_pvalue,
-    winnings,
-)
+from xtailcal.statistics._bets import deficit_pvalue, poisson_surplus_pvalue, winnings
 from xtailcal.statistics._block_variance import deficit_inflation, residuals_of, sum_of_squares
 from xtailcal.statistics._calibration import IndependentTest, NullVariance
 from xtailcal.statistics._counts import Counts
@@ -89,17 +85,12 @@ class SurplusTest(Statistic):
         # For ranks, the share of members and observation together is the exact probability.
         member_weight = np.nan_to_num(finished[NullVariance]["member_weight"])
         if self.settings.n_blocks:
-            observed, expected = (
-                finished[BlockCounts]["observed"],
-                finished[BlockCounts]["expected"],
-            )
+            observed, expected = (finished[BlockCounts][x] for x in ("observed", "expected"))
             expected = (expected + member_weight[:, None] * observed) / (1 + member_weight[:, None])
             return {"surplus_pvalue": np.minimum(1 / winnings(observed, expected), 1)}
 
-        observed, expected = (
-            finished[Counts]["n_exceedances"],
-            finished[Counts]["expected_exceedances"],
-        )
+        counts = finished[Counts]
+        observed, expected = counts["n_exceedances"], counts["expected_exceedances"]
         expected = (expected + member_weight * observed) / (1 + member_weight)
         return {"surplus_pvalue": poisson_surplus_pvalue(observed, expected)}
 

@@ -203,6 +203,3 @@ class PitMoments(Statistic):
             cross=weight**2 * pit,
             squared=(weight * pit) ** 2,
         )
-
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {name: sums[name] for name in sums.names}

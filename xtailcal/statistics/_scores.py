@@ -18,10 +18,7 @@ from xtailcal.engine import (
     Statistic,
     Totals,
 )
-from xtailcal.statistics._block_variance import (
-    correlation_inflation,
-    sum_of_squares,
-)
+from xtailcal.statistics._block_variance import correlation_inflation, sum_of_squares
 
 # For the score s, the reference's r and d = s - r, the sums are of w, w s, w d and the events.
 # Independent cases also need w^2 times 1, d, r, d^2, d r and r^2, and the number that differ.
@@ -32,6 +29,7 @@ _SUMS_OF_CASES = ("squared_weight", "d", "r", "dd", "dr", "rr", "n_differing")
 def _variables(name: str, long_name: str, is_measured: bool) -> dict[str, ResultVariable]:
     """The variables of the score `name`."""
     difference = f"{long_name} less that of the reference; below zero is better"
+    skill_limit = f"confidence limit of the skill in {long_name}"
     measures = {
         "": f"{long_name}; lower is better",
         "_difference": difference,
@@ -46,12 +44,8 @@ def _variables(name: str, long_name: str, is_measured: bool) -> dict[str, Result
         f"{name}_skill": ResultVariable(
             f"share of the reference's {long_name} that is saved; above zero is better"
         ),
-        f"{name}_skill_lower": ResultVariable(
-            f"lower confidence limit of the skill in {long_name}"
-        ),
-        f"{name}_skill_upper": ResultVariable(
-            f"upper confidence limit of the skill in {long_name}"
-        ),
+        f"{name}_skill_lower": ResultVariable(f"lower {skill_limit}"),
+        f"{name}_skill_upper": ResultVariable(f"upper {skill_limit}"),
         f"{name}_reason": ResultVariable(
             f"why the {long_name} or its test is missing", None, np.int8, ScoreReason
         ),

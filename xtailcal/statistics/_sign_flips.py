@@ -9,10 +9,7 @@ from xtailcal._compile import FEW_SERIES, compiled
 from xtailcal._flags import Reason
 from xtailcal._types import Array
 from xtailcal.engine import Finished, Statistic
-from xtailcal.statistics._block_variance import (
-    deficit_inflation,
-    sum_of_squares,
-)
+from xtailcal.statistics._block_variance import deficit_inflation, sum_of_squares
 from xtailcal.statistics._calibration import (
     TEST_VARIABLES,
     NullVariance,

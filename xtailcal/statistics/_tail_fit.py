@@ -25,7 +25,7 @@ _FURTHEST, _PER_UNIT = 30, 5
 
 
 class OddsBins(Statistic):
-    """The ``bins`` of log odds: in each, the sums of w, w logit p and w I."""
+    """For each bin of log odds, the sums of w, w logit p and w I."""
 
     def sums(self, extent: Extent) -> Totals:
         shape = [2 * _FURTHEST * _PER_UNIT + 1]
@@ -44,9 +44,6 @@ class OddsBins(Statistic):
             log_odds=weight * log_odds,
             events=weight * tail.exceeds,
         )
-
-    def finish(self, sums: Totals, finished: Finished) -> dict[str, Array]:
-        return {"bins": np.moveaxis(sums.values, 0, -1)}
 
 
 class TailFit(Statistic):
@@ -98,7 +95,7 @@ class TailFit(Statistic):
             )
         order = np.flatnonzero(is_foreseen)
         order = order[np.lexsort((surprise[order], series[order]))]
-        bins = finished[OddsBins]["bins"]
+        bins = np.stack(list(finished[OddsBins].values()), axis=-1)
         starts = np.searchsorted(series[order], np.arange(len(bins) + 1))
         result = np.tile(np.array([*Splice(), FitFlag.TOO_FEW_EXCEEDANCES], float), (len(bins), 1))
         for s in np.flatnonzero(np.diff(starts) >= FEWEST_EXCEEDANCES):
@@ -114,10 +111,8 @@ def _fit(bins: Array, log_odds: Array, surprise: Array, weight: Array) -> list[f
     cases, total, events = bins[bins[:, 0] > 0].T / unit
     splice, odds_kept = fit_odds(total / cases, cases, events) if events.any() else (Splice(), 0.0)
     splice, excess_kept = fit_excesses(splice, log_odds, surprise, weight / unit)
-    return [
-        *map(float, splice),
-        FitFlag.FITTED if odds_kept or excess_kept else FitFlag.NO_FAULT_TO_REPAIR,
-    ]
+    flag = FitFlag.FITTED if odds_kept or excess_kept else FitFlag.NO_FAULT_TO_REPAIR
+    return [*map(float, splice), flag]
 
 
 # With fewer exceedances, a tail is left as it is.
