@@ -33,6 +33,7 @@ from .methods import report as report
 from .methods import severity_ratio as severity_ratio
 from .methods import summary as summary
 from .methods import sup_distance as sup_distance
+from .methods import trust_range as trust_range
 from .monitoring import monitor as monitor
 from .postprocess import apply_emos as apply_emos
 from .postprocess import apply_model as apply_model

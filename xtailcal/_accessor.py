@@ -84,6 +84,7 @@ class TailcalAccessor:
     # For a Dataset that is a result.
     summary = _Method(lambda: xt.summary)
     findings = _Method(lambda: xt.findings)
+    trust_range = _Method(lambda: xt.trust_range)
     misses = _Method(lambda: xt.misses)
     report = _Method(lambda: xt.report)
 

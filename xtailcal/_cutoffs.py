@@ -20,6 +20,8 @@ FEWEST_BLOCKS_OF_GROUP = 8
 
 # Bonferroni's shares of the level: for the pooled tests, the groups, and the scatter of places.
 POOLED_SHARE, GROUPS_SHARE, SCATTER_SHARE = 0.7, 0.24, 0.06
+# The range of thresholds takes this share of the level, and the tests above divide the rest.
+RANGE_SHARE = 0.2
 # An exceedance is unforeseen if no member had it or, without members, it was given less than this.
 UNFORESEEN_PROBABILITY = 0.01
 # Where the other bins of forecast probability meet.
@@ -34,6 +36,8 @@ PROBABLE_GROUP_PVALUE = 0.5
 DEFAULT_TOLERANCE = 1.25
 # An exceedance lies far beyond the threshold if its excess PIT is above this.
 FAR_EXCESS_PIT = 0.9
+# A map's range is not trusted if more than this share of its cells has a fault that it cannot see.
+NOTABLE_SHARE_OF_CELLS = 0.05
 
 # What "no fault detected" requires
 # ---------------------------------

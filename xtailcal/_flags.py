@@ -63,6 +63,8 @@ class GroupKind(enum.IntEnum):
     PLACE = 7
     # The differences between all places.
     SCATTER = 8
+    # All cases, at a further threshold of the range. No result stores it.
+    THRESHOLD = 9
 
     @property
     def by(self) -> str:
@@ -146,3 +148,4 @@ class FigureKind(enum.StrEnum):
     SCORECARD = enum.auto()
     RELIABILITY = enum.auto()
     EVIDENCE = enum.auto()
+    TRUST_RANGE = enum.auto()

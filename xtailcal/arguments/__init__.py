@@ -17,6 +17,7 @@ from xtailcal.arguments._groups import (
 from xtailcal.arguments._persistence import seasonal_share
 from xtailcal.arguments._regions import Bounds
 from xtailcal.arguments._resolution import uniform_resolution
+from xtailcal.arguments._rising import RisingThreshold, rising_thresholds
 from xtailcal.arguments._sampling import sample_observations
 from xtailcal.arguments._thresholds import (
     QUANTILE_LEVEL,
@@ -38,6 +39,7 @@ __all__ = [
     "Group",
     "Grouping",
     "LeaveOut",
+    "RisingThreshold",
     "Thresholds",
     "Timeline",
     "checked_weights",
@@ -50,6 +52,7 @@ __all__ = [
     "quantities",
     "require_paired",
     "resolve_cases",
+    "rising_thresholds",
     "sample_observations",
     "seasonal_patterns",
     "seasonal_share",

@@ -38,7 +38,15 @@ from xtailcal.results import (
 _IMAGE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DOTS_PER_INCH = 150
 # The options that are arguments of the same name.
-_PASSED_ON = ("resolution", "observation_error", "tolerance", "tail", "level", "seed")
+_PASSED_ON = (
+    "resolution",
+    "observation_error",
+    "tolerance",
+    "tail",
+    "level",
+    "seed",
+    "trust_range",
+)
 _RESULT_FORMATS = ("netCDF", "CSV", "JSON")
 _OUTPUT_OPTIONS = ("output", "plot", "report", "state")
 

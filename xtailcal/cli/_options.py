@@ -196,6 +196,13 @@ weighs_faults = together(
         help="The factor on the number of events within which a fault is minor.  [default: 1.25]",
     ),
     click.option(
+        "--no-trust-range",
+        "trust_range",
+        flag_value=False,
+        default=True,
+        help="Judge only the thresholds given, and none beyond them.",
+    ),
+    click.option(
         "--observation-error",
         metavar="SIZE",
         help="The standard deviation of the observations' error, such as 0.5K.",

@@ -54,10 +54,12 @@ def _with_long_cells_broken(rows: Sequence[Sequence[str]]) -> list[Sequence[str]
 
 
 def summary_text(summary: Summary, headline: str = "", advice: str = "") -> str:
-    """The title and the table; then the `headline`, the footnotes, `advice` and the choices."""
+    """The title, the range and the table; then the `headline`, footnotes, `advice` and choices."""
     attrs = summary.result.attrs
     rows, numeric, footnotes = text_table(summary, MOST_PRINTED_ROWS)
     lines = [terminal_text(attrs["input_title"]), ""] if "input_title" in attrs else []
+    if opening := summary.range_sentences:
+        lines += [*map(_filled, opening), ""]
     lines += [*aligned_lines(_with_long_cells_broken(rows), numeric), ""]
 
     paragraphs = [headline, ""] if headline else []
@@ -66,5 +68,8 @@ def summary_text(summary: Summary, headline: str = "", advice: str = "") -> str:
         paragraphs[-1] += " " + advice
     if choices := attrs.get("choices", "").splitlines():
         paragraphs += ["", "Chosen:", *(f"- {choice}" for choice in choices)]
-    lines += [textwrap.fill(terminal_text(x), WIDTH, subsequent_indent="    ") for x in paragraphs]
-    return "\n".join(lines)
+    return "\n".join([*lines, *map(_filled, paragraphs)])
+
+
+def _filled(paragraph: str) -> str:
+    return textwrap.fill(terminal_text(paragraph), WIDTH, subsequent_indent="    ")

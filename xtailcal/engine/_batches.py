@@ -91,7 +91,7 @@ class Batch:
             arrays[CASE_NUMBERS] = self.positions
         return self.reader.models[model](arrays, self.reader.sign)
 
-    def label(self, name: str, cases: Array) -> Array:
+    def label(self, name: str, cases: Array | slice) -> Array:
         """The codes of some cases in one of the `Cases.labels`."""
         return np.broadcast_to(self.read(InputKey("labels", 0, name)), self.size)[cases]
 

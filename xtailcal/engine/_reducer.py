@@ -46,10 +46,9 @@ class StatisticSet:
 
     def shape(self, name: str) -> tuple[int, ...]:
         """An output's axes after those of the cells."""
-        axis = self.variable(name).axis
-        if axis is None:
-            return (self.n_thresholds,)
-        return self.n_thresholds, self.statistics[0].settings.axes[axis].size
+        variable, axes = self.variable(name), self.statistics[0].settings.axes
+        of_axis = [axes[variable.axis].size] if variable.axis else []
+        return (self.n_thresholds, *of_axis) if variable.by_threshold else tuple(of_axis)
 
     def empty_sums(self, cells: int, blocks: range, cases: int) -> list[Sums | None]:
         """Each statistic's sums over no cases yet. None for one that keeps none."""

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Array
-from xtailcal.arguments import Group
+from xtailcal.arguments import Group, RisingThreshold
 from xtailcal.engine._sums import Extent, Sums
 from xtailcal.engine._tables import EvaluatedBatch
 from xtailcal.inputs import units_attrs
@@ -26,6 +26,7 @@ class ResultVariable:
     dtype: type = np.float64
     flags: type[enum.IntEnum] | None = None
     is_measured: bool = False  # in the units of the observations
+    by_threshold: bool = True  # or else it has one value for all thresholds of the call
 
     def attrs(self, units: str | None) -> dict[str, Any]:
         """Its CF attributes, where the observations are in `units`."""
@@ -46,6 +47,7 @@ class Settings:
     # Those that the caller gave as one number, and that the result does not keep as dimensions.
     scalar_axes: Sequence[str]
     level: float
+    sign: int  # -1 for the lower tail
     resamples: int
     seed: int
     n_blocks: int  # 0 for independent cases
@@ -60,6 +62,7 @@ class Settings:
     # (block, pattern): how block sums may follow the seasons without depending on each other.
     seasonal_patterns: Array | None = None
     groups: Sequence[Group] = ()
+    rising_thresholds: Sequence[RisingThreshold] = ()
 
     @property
     def u(self) -> Array:

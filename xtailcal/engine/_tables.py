@@ -8,20 +8,24 @@ probability, and has them all picked.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xtailcal._errors import InputError
 from xtailcal._random import uniforms
 from xtailcal._types import Array
+from xtailcal.arguments import RisingThreshold
 from xtailcal.engine._batches import OBS, Batch
 from xtailcal.engine._boxes import shape_of
 from xtailcal.engine._sums import Runs
 from xtailcal.forecasts import Answer, Distribution, Query, passes
 from xtailcal.inputs import Storage
+
+# Cases that have fallen behind a rising threshold are dropped once less than this share is left.
+_DROPPED_BELOW = 0.5
 
 
 class TailTable:
@@ -107,6 +111,16 @@ class TailTable:
                 "The forecast gives no probability at some observations: check its parameters."
             )
         return pit
+
+
+class FurtherOut(NamedTuple):
+    """The cases that may pass one further threshold, with the columns of a `TailTable`."""
+
+    case: Array
+    has_other_cases: bool  # than at the threshold before
+    exceeds: Array
+    probability: Array
+    member_weight: Array | None
 
 
 class EvaluatedBatch:
@@ -211,6 +225,30 @@ class EvaluatedBatch:
         else:
             beyond, reaching = (end[table.picked] for end in self.answer.tail_range())
         return beyond, reaching
+
+    def further_out(self, series: Sequence[RisingThreshold]) -> Iterator[FurtherOut]:
+        """Ask about each of a rising series of thresholds, while any case may still pass it."""
+        case = np.arange(self.batch.size) if self.picked is None else self.picked
+        distribution, y, of_call = self.distribution, self.query.y, self.query.thresholds
+        threshold, has_other_cases = None, True
+        further = np.maximum if distribution.sign > 0 else np.minimum
+        for rising in series if len(case) else ():
+            own = rising.of(of_call)
+            threshold = own if threshold is None else further(threshold, own)
+            query = self.whole.query(y, threshold[:, None], None, wants_ranks=False)
+            answer = distribution.answer(query)
+            exceeds = (query.exceeds if answer.exceeds is None else answer.exceeds)[:, 0]
+            probability, members = answer.probability[:, 0], answer.members
+            member_weight = None if members is None else 1 / np.maximum(members, 1)
+            yield FurtherOut(case, has_other_cases, exceeds, probability, member_weight)
+
+            left = np.flatnonzero(exceeds | (probability != 0))
+            if not len(left):
+                return
+            if has_other_cases := len(left) < _DROPPED_BELOW * len(case):
+                case, distribution, y = case[left], distribution.take(left), y[left]
+                if len(of_call) > 1:
+                    of_call, threshold = of_call.T.take(left, axis=1).T, threshold[left]
 
     def mean(self) -> Array | None:
         """For every case of the batch: see `Distribution.mean`."""

@@ -69,6 +69,7 @@ from xtailcal.inputs.cf._times import (
 from xtailcal.inputs.cf._units import (
     IDENTITY,
     Conversion,
+    amount_text,
     conversion,
     readable_units,
     split_quantity,
@@ -134,6 +135,7 @@ __all__ = [
     "Rounding",
     "Sides",
     "Storage",
+    "amount_text",
     "as_slice",
     "assume_units",
     "canonical_rank",

@@ -23,7 +23,7 @@ from xtailcal.methods._inference import (
 )
 from xtailcal.methods._provenance import described_result, records_call
 from xtailcal.methods._reliability_diagram import reliability
-from xtailcal.methods._reporting import findings, misses, report, summary
+from xtailcal.methods._reporting import findings, misses, report, summary, trust_range
 from xtailcal.methods._single_ratios import (
     combined_ratio,
     marginal_difference,
@@ -60,5 +60,6 @@ __all__ = [
     "severity_ratio",
     "summary",
     "sup_distance",
+    "trust_range",
     "with_defaults",
 ]

@@ -48,6 +48,7 @@ def assess(
     resolution: Resolution = "auto",
     observation_error: ObservationError = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    trust_range: bool = True,
     seed: int = 0,
 ) -> xr.Dataset:
     """Test whether a probabilistic forecast can be trusted for extremes.
@@ -122,6 +123,9 @@ def assess(
     tolerance : float
         The factor on the number of events that does not matter in practice. A fault whose
         confidence intervals lie within it has the status ``minor``.
+    trust_range : bool
+        Whether to examine a rising series of thresholds too, from the lowest up to where the events
+        run out. `trust_range` lists it, and a fault in it counts for the threshold below.
     seed : int
         Seeds the random draws at jumps of the forecast distribution, and all resampling.
 
@@ -181,6 +185,6 @@ def assess(
     )
     thresholds = thresholds_or_default(cases, threshold, quantile)
     settings = settings_for(cases, u=u_or_default(cases, u), x=x, level=level, cautious=True)
-    plan = VerdictPlan(cases, thresholds, settings)
+    plan = VerdictPlan(cases, thresholds, settings, trust_range)
     result = evaluation(cases, plan.requests(sweep), plan.settings)
     return plan.labelled(result, tolerance).assign_attrs(ResultKind.ASSESS.attrs)

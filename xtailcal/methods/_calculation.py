@@ -101,6 +101,7 @@ def settings_for(
             name for name, grid in (("u", u), ("x", x)) if isinstance(grid, numbers.Real | str)
         ],
         level=level,
+        sign=cases.sign,
         resamples=int(n_resamples),
         seed=cases.seed,
         n_blocks=cases.n_blocks if cases.blocks else 0,
@@ -180,7 +181,8 @@ def _outputs(
     outputs = {}
     for request, statistic_set in zip(requests, statistic_sets, strict=True):
         for name in statistic_set.outputs:
-            variable, sizes = statistic_set.variable(name), dict(request.thresholds.sizes)
+            variable = statistic_set.variable(name)
+            sizes = dict(request.thresholds.sizes) if variable.by_threshold else {}
             if variable.axis:
                 _require_distinct([*sizes, variable.axis])
                 sizes[variable.axis] = settings.axes[variable.axis].size

@@ -54,6 +54,7 @@ def compare(
     resolution: Resolution = "auto",
     observation_error: ObservationError = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    trust_range: bool = True,
     seed: int = 0,
 ) -> xr.Dataset:
     """Score several forecasts for extremes, and assess the calibration of each.
@@ -120,6 +121,9 @@ def compare(
     tolerance : float
         The factor on the number of events that does not matter in practice. A fault whose
         confidence intervals lie within it has the status ``minor``.
+    trust_range : bool
+        Whether to examine a rising series of thresholds too, from the lowest up to where the events
+        run out. `trust_range` lists it, and a fault in it counts for the threshold below.
     seed : int
         Seeds the random draws at jumps of the forecast distribution, and all resampling.
 
@@ -170,7 +174,9 @@ def compare(
         )
     )
     thresholds = thresholds_or_default(cases, threshold, quantile)
-    return comparison(cases, thresholds, reference, u=u, level=level, tolerance=tolerance)
+    return comparison(
+        cases, thresholds, reference, u=u, level=level, tolerance=tolerance, trust_range=trust_range
+    )
 
 
 def comparison(
@@ -181,6 +187,7 @@ def comparison(
     u: Grid | None = None,
     level: float = 0.95,
     tolerance: float = DEFAULT_TOLERANCE,
+    trust_range: bool = True,
     score_edges: Array | None = None,
 ) -> xr.Dataset:
     """What `compare` gives. With `score_edges`, it also has the `CensoredLogScore`."""
@@ -200,7 +207,7 @@ def comparison(
     settings = settings_for(
         cases, u=u, other_axes=edges, level=level, cautious=True, reference=position
     )
-    plan, limits = VerdictPlan(cases, thresholds, settings), _on_ensemble_sizes(cases)
+    plan, limits = VerdictPlan(cases, thresholds, settings, trust_range), _on_ensemble_sizes(cases)
     (calibration,) = plan.requests()
     if edges:
         calibration = _with_statistics(calibration, [CensoredLogScore])

@@ -88,7 +88,7 @@ def thresholds_or_default(
         )
     if threshold is not None:
         return cases.thresholds(threshold)
-    if quantile is None and (stated := _stated_thresholds(cases)):
+    if quantile is None and (stated := stated_thresholds(cases)):
         cases.choices.append("The forecast's own thresholds, as it states no other probability.")
         return cases.thresholds(stated)
 
@@ -126,7 +126,7 @@ def u_or_default(cases: Cases, u: Grid | None) -> Grid | None:
     return _SHORT_U
 
 
-def _stated_thresholds(cases: Cases) -> list[str]:
+def stated_thresholds(cases: Cases) -> list[str]:
     """For probabilities with no shape between them, the thresholds at which they are stated."""
     forecast = next(iter(cases.forecasts.values()))
     if not isinstance(forecast, Probabilities) or forecast.interpolate:

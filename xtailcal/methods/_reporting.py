@@ -8,11 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError
-from xtailcal.presentation import findings_table, misses_table, report_writer, summarise
+from xtailcal.presentation import (
+    findings_table,
+    misses_table,
+    range_table,
+    report_writer,
+    summarise,
+)
 from xtailcal.results import (
     as_result,
     check_outputs,
     require_known_version,
+    require_range,
     significance,
     write_all,
 )
@@ -117,6 +124,59 @@ def findings(result: xr.Dataset, *, alpha: float | None = None) -> pd.DataFrame:
     result = as_result(result)
     require_known_version(result)
     return findings_table(result.compute(), significance(result, alpha))
+
+
+def trust_range(result: xr.Dataset, *, tolerance: float | None = None) -> pd.DataFrame:
+    """List a rising series of thresholds, to show how far into the tail a forecast can be trusted.
+
+    The series runs from the lowest threshold of the call to where the events run out. It is in the
+    data's units if the call's thresholds are, and otherwise local to each place. A map has one
+    series for all its cells together.
+
+    Parameters
+    ----------
+    result : Dataset
+        From `assess`, `compare` or `fit_model`, or read back from its file. Left out when the
+        function is called as ``result.tailcal.trust_range()``.
+    tolerance : float, optional
+        The factor on the number of events that does not matter. By default it is the result's.
+
+    Returns
+    -------
+    DataFrame
+        A row for each threshold, with these columns after the model and the kept dimensions:
+
+        - ``quantile``, the share of the observations below it, and ``threshold``, which is in the
+          data's units, and is a mean if it varies by case;
+        - ``n_exceedances`` and ``expected_exceedances``, which are never weighted;
+        - ``ratio``, the occurrence ratio, with the limits ``lower`` and ``upper`` of a band that
+          holds at all thresholds together;
+        - ``status``: ``"trusted"`` where the ratio is shown to lie within the tolerance, as it is
+          at every threshold before; ``"fault"`` where it is shown not to be 1, and may lie beyond
+          the tolerance; and else ``"undecided"``;
+        - for quantiles and probabilities, ``n_left_out``: the events that their points miss.
+
+    Raises
+    ------
+    InputError
+        If `result` has no range, as one of `evaluate` has not.
+
+    References
+    ----------
+    Efron (1997), "The length heuristic for simultaneous hypothesis tests", Biometrika 84.
+
+    Examples
+    --------
+    >>> ds, forecasts = xt.simulate.exponential(100_000)
+    >>> table = xt.trust_range(xt.assess(ds, 2, forecast=forecasts["ideal"]))
+    >>> table["status"].iloc[[0, -1]].tolist()
+    ['trusted', 'undecided']
+    """
+    result = as_result(result)
+    require_known_version(result)
+    require_range(result)
+    judged = summarise(result, tolerance=tolerance)
+    return range_table(judged.result, judged.ranges)
 
 
 def misses(result: xr.Dataset, n: int = 10) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What `assess` and `compare` compute beyond `evaluate`: groups of cases, and the worst misses."""
+"""What `assess` and `compare` compute beyond `evaluate`: groups, the range, and the misses."""
 
 import functools
 import math
@@ -25,8 +25,10 @@ from xtailcal.engine import ArchiveStatistic, ResultVariable, Settings, Statisti
 from xtailcal.inputs import coord_with, label_text, role
 from xtailcal.methods._calculation import Request
 from xtailcal.methods._evaluate import evaluation_requests
+from xtailcal.methods._range import range_thresholds, with_range
 from xtailcal.results import MISS_PREFIX, as_json, savable_coord
 from xtailcal.statistics import (
+    RANGE_DIM,
     ROW_LABEL,
     SLOTS_LABEL,
     VALID_TIME_LABEL,
@@ -35,9 +37,11 @@ from xtailcal.statistics import (
     Body,
     DeficitTest,
     Groups,
+    MapRange,
     MapRegions,
     MeanThreshold,
     Misses,
+    Range,
     Unforeseen,
     can_merge,
 )
@@ -54,7 +58,9 @@ class VerdictPlan:
     Making it adds to the `cases` the labels that its statistics read.
     """
 
-    def __init__(self, cases: Cases, thresholds: Thresholds, settings: Settings) -> None:
+    def __init__(
+        self, cases: Cases, thresholds: Thresholds, settings: Settings, has_range: bool
+    ) -> None:
         self.cases, self.thresholds = cases, thresholds
         self.grouping = grouping_of(cases)
         self.settings = _with_lasting_errors(settings, cases)
@@ -65,6 +71,12 @@ class VerdictPlan:
             self.settings = replace(self.settings, groups=groups, axes=axes)
             for number, slots in enumerate(self.grouping.slots):
                 cases.labels[f"{SLOTS_LABEL} {number}"] = slots
+        self.rising = range_thresholds(cases, thresholds) if has_range and self.grouping else []
+        if self.rising:
+            attrs = {"long_name": "number of the threshold in the range"}
+            axis = xr.Variable(RANGE_DIM, np.arange(len(self.rising)), attrs)
+            axes = {**self.settings.axes, RANGE_DIM: axis}
+            self.settings = replace(self.settings, rising_thresholds=self.rising, axes=axes)
 
     def requests(self, sweep: Threshold | bool | None = None) -> list[Request]:
         """Those of `evaluate`, of which the first also asks for all that verdicts need."""
@@ -75,9 +87,9 @@ class VerdictPlan:
         if self.cases.blocks:
             statistics += [BlockCounts, DeficitTest]
         if self.grouping is not None and self.grouping.map_dims:
-            over_archive.append(self._map_regions(self.grouping.map_dims))
+            over_archive += self._of_map(self.grouping.map_dims)
         elif self.grouping is not None:
-            statistics.append(Groups)
+            statistics += [Groups, Range] if self.rising else [Groups]
         first, *others = evaluation_requests(
             self.cases, self.thresholds, self.settings, sweep=sweep, others=statistics
         )
@@ -87,14 +99,15 @@ class VerdictPlan:
     def _model_size(self) -> dict[Hashable, int]:
         return {"model": len(self.cases.models)} if self.cases.has_named_models else {}
 
-    def _map_regions(self, map_dims: Sequence[Hashable]) -> MapRegions:
+    def _of_map(self, map_dims: Sequence[Hashable]) -> list[ArchiveStatistic]:
         cases = self.cases
         kept = {dim: cases.sizes[dim] for dim in cases.kept if dim not in map_dims}
         rows = np.arange(math.prod(kept.values())).reshape(list(kept.values()))
         cases.labels[ROW_LABEL] = xr.Variable(list(kept), rows)
         strata = {stratum.labels.dims[0]: stratum.labels.size for stratum in cases.strata}
-        sizes = self._model_size | kept | strata | self.thresholds.sizes
-        return MapRegions(self.settings, sizes, self.thresholds.size)
+        sizes = self._model_size | kept | strata
+        regions = MapRegions(self.settings, sizes | self.thresholds.sizes, self.thresholds.size)
+        return [regions, MapRange(self.settings, sizes)] if self.rising else [regions]
 
     def _misses(self) -> Misses:
         """The cases of one event have one place and one valid time, at any start and lead."""
@@ -130,6 +143,8 @@ class VerdictPlan:
             coords |= _finding_coords(self.grouping)
             if self.grouping.map_dims:
                 attrs["map_dims"] = as_json(self.grouping.map_dims)
+        if self.rising:
+            result = with_range(result, self.rising, self.thresholds)
         if hemisphere := _hemisphere(self.cases):
             attrs["hemisphere"] = hemisphere
         return result.drop_vars("miss_stratum_number").assign_coords(coords).assign_attrs(attrs)

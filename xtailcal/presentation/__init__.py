@@ -22,6 +22,7 @@ from xtailcal.presentation._labels import (
     subject_of,
     threshold_labels,
 )
+from xtailcal.presentation._ranges import range_labels, range_sentences, range_table
 from xtailcal.presentation._report import report_writer
 from xtailcal.presentation._sentences import (
     SCORE_NAMES,
@@ -52,6 +53,9 @@ __all__ = [
     "note_text",
     "place_coords",
     "place_dims",
+    "range_labels",
+    "range_sentences",
+    "range_table",
     "repair_text",
     "report_writer",
     "scorecard_dim",

@@ -74,6 +74,8 @@ def _expectations(verdict: Verdict) -> Iterator[str]:
         return
     if verdict.status != Status.FAULT:
         return
+    if verdict.further:
+        yield from _of_group(verdict.further)
     groups = [group for group in verdict.groups if not group.is_probable]
     local = [group for group in groups if group.finding.kind.by != "probability"]
     for group in local:

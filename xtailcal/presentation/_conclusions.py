@@ -197,7 +197,7 @@ def _on_trust(summary: Summary) -> Conclusion:
         groups = list(by_event.values())[: 2 * _FEW_ROWS]
         sentences = [_group_sentence(summary, subjects[own[0]], own) for own in groups]
 
-    is_short = len(subjects) <= _FEW_ROWS
+    is_short, sentences = len(subjects) <= _FEW_ROWS, summary.range_sentences + sentences
     sentences += _note_sentences(summary, _NOTES_ON_FEW_ROWS if is_short else _NOTES_IN_ANSWER)
     named = {fault for x in verdicts if x.region for fault in x.region.faults}
     named = named or {fault for verdict in _faulty(verdicts) for fault in verdict.codes}
@@ -275,7 +275,7 @@ def _trust_headline(verdicts: Sequence[Verdict], notes: Collection[NoteCode]) ->
     if NoteCode.SILENT_GAUGE in notes and _faulty(verdicts):
         return "Check the observations first: a place has had no event at all.", Tone.BAD
     if _faulty(verdicts) or any(verdict.region for verdict in verdicts):
-        is_regional = any(x.region and x.region.finding.kind != GroupKind.ALL for x in verdicts)
+        is_regional = any(x.region and x.region.finding.kind == GroupKind.REGION for x in verdicts)
         is_sound_somewhere = passing or is_regional
         return (
             "Not everywhere: it has faults." if is_sound_somewhere else "No: it has faults."
@@ -321,6 +321,8 @@ def _row_sentence(
         opening += ", " + _counts_text(*counts)
     if verdict.status == Status.FAULT and verdict.groups and not with_groups:
         if not verdict.faults:
+            if verdict.groups[0].finding.kind == GroupKind.THRESHOLD:
+                return f"{opening}, but further out there is a fault."
             return f"{opening}, but a part of the cases has a fault."
         verdict = dataclasses.replace(verdict, groups=())
     sentence = f"{opening}: {verdict_text(verdict)}."
@@ -367,7 +369,7 @@ def _on_comparison(summary: Summary) -> Conclusion:
     for subject, verdict in zip(subjects, summary.verdicts, strict=True):
         verdicts.setdefault(subject.model, []).append(verdict)
 
-    sentences = _ranking_sentences(summary, subjects, reference)
+    sentences = summary.range_sentences + _ranking_sentences(summary, subjects, reference)
     sentences += [
         f"Calibration of {model}: {_calibration_text(x)}." for model, x in verdicts.items()
     ]

@@ -13,6 +13,7 @@ import xarray as xr
 from xtailcal._errors import printable
 from xtailcal._types import Array
 from xtailcal.inputs import (
+    amount_text,
     conversion,
     date_keys,
     durations,
@@ -177,13 +178,6 @@ def row_labels(result: xr.Dataset, positions: Iterable[int]) -> list[RowLabel]:
             label = label._replace(mean=amount_text(factor * means[position], shown_units))
         labels.append(RowLabel(places, label))
     return labels
-
-
-def amount_text(value: float, units: str) -> str:
-    """With three significant digits, or four from 100 on, as for kelvin."""
-    digits = 4 if abs(value) >= 100 else 3
-    number = np.format_float_positional(value, digits, fractional=False, trim="-")
-    return f"{number} {units}".strip()
 
 
 def row_index(result: xr.Dataset, dims: list[Hashable]) -> pd.Index:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal.presentation._figure_kinds import FigureKind, fitting_kind, place_coords
-from xtailcal.results import ResultKind, family_dims, kind_of
+from xtailcal.results import ResultKind, family_dims, has_range, kind_of, range_dims
 
 _DOTS_PER_INCH, _MOST_PIXELS = 130, 1700
 # A wider figure, in inches, gets a row of its own.
@@ -19,6 +19,7 @@ _WIDE = 6
 _ONE_PANEL = 4.7, 3.9
 # Findings are drawn for up to so many models, strata and kept entries, and so many maps in all.
 _MOST_FINDING_FACETS, _MOST_POOLED_MAPS = 4, 6
+_MOST_RANGE_FACETS = 6
 # All pictures together stay under so many characters, which keeps the page under 5 MB.
 _MOST_CHARACTERS = 4_400_000
 
@@ -36,6 +37,13 @@ _OCCURRENCE = _Figure(
     FigureKind.OCCURRENCE,
     "Occurrence: do extremes come as often as forecast?",
     "Events observed over events forecast. It should be 1. Above 1, they are forecast too rarely.",
+)
+_RANGE = _Figure(
+    FigureKind.TRUST_RANGE,
+    "Occurrence: do extremes come as often as forecast?",
+    "Events observed over events forecast, as the threshold rises. Above 1, they are forecast too "
+    "rarely. The strip is green where their number is shown to be right within the tolerance, red "
+    "where it is shown to be wrong, and grey where the forecast has earned neither.",
 )
 _SEVERITY = _Figure(
     FigureKind.SEVERITY,
@@ -151,13 +159,19 @@ def _plan(result: xr.Dataset) -> Iterator[tuple[str, str, list[_Figure]]]:
         return
 
     is_comparison = kind_of(result) == ResultKind.COMPARE
+    shows_range = has_range(result) and (
+        math.prod(result.sizes[x] for x in range_dims(result) if x != "model") <= _MOST_RANGE_FACETS
+    )
+    if shows_range and (is_comparison or fitting != FigureKind.PANELS):
+        yield "range", "How far into the tail", [_RANGE]
     if is_comparison and fitting == FigureKind.MAP:
         yield "scorecard", "Which is better, and where", [_SKILL_MAP]
     elif is_comparison:
         beside = _COMPARISON if fitting == FigureKind.COMPARISON else _KEPT_LEADS
         yield "scorecard", "Which is better, and where", [_SCORECARD, beside]
     elif fitting == FigureKind.PANELS:
-        yield "ratios", "The three ratios", [_OCCURRENCE, _SEVERITY, _COMBINED, _HISTOGRAM]
+        occurrence = _RANGE if shows_range else _OCCURRENCE
+        yield "ratios", "The three ratios", [occurrence, _SEVERITY, _COMBINED, _HISTOGRAM]
     elif fitting == FigureKind.COMBINED:
         yield "ratios", "The combined ratio", [_COMBINED]
 

@@ -207,6 +207,8 @@ def where_text(finding: Finding) -> str:
             return f"in {_SEASON_NAMES[finding.hemisphere][finding.group]} ({finding.group})"
         case GroupKind.REGION:
             return f"in the region {finding.group}"
+        case GroupKind.THRESHOLD:
+            return finding.group
     return f"at {finding.group}"
 
 
@@ -269,6 +271,8 @@ def verdict_text(verdict: Verdict) -> str:
     parts = [*map(group_text, verdict.groups), *of_all_cases]
     if verdict.causes:
         parts.append("overall, " + " and ".join(FAULT_PHRASES[fault] for fault in verdict.causes))
+    if verdict.further:
+        parts.append(f"further out, {group_text(verdict.further)}")
     return "; ".join(parts)
 
 
@@ -287,12 +291,13 @@ def note_text(*alike: Note) -> str:
                 "The fault is minor: the number of events is right to within a factor of "
                 f"{_range(alike, 'g')}."
             )
-        case NoteCode.FAULTY_REGION, (region, fault):
+        case NoteCode.FAULTY_REGION, (region, fault, *beyond):
             subject = f"Its region, {region}," if region else "The map as a whole"
             counts = f"{_range(alike)} events against {_range(alike, position=1)}"
             if any(is_weighted(*each.numbers) for each in alike):
                 counts += f" ({_range(alike, '.2f', 2)} times as many by weight)"
-            return f"{subject} has a fault: {FAULT_PHRASES[Fault(fault)]}, with {counts}."
+            phrase = " ".join([FAULT_PHRASES[Fault(fault)], *beyond])
+            return f"{subject} has a fault: {phrase}, with {counts}."
         case NoteCode.CROSSING, (Fault.TOO_MANY_FORECAST,):
             return (
                 "The forecast overstates the moderate events and understates the most extreme "

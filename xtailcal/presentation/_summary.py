@@ -1,5 +1,6 @@
 """A result as a DataFrame, and as JSON for other programs."""
 
+import functools
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,10 +16,12 @@ from xtailcal._types import Array
 from xtailcal.inputs import start_text
 from xtailcal.presentation._findings import findings_table, misses_table
 from xtailcal.presentation._labels import row_index
+from xtailcal.presentation._ranges import range_sentences, range_table
 from xtailcal.presentation._sentences import note_text, ranking_text, ruled_out_text, verdict_text
 from xtailcal.results import (
     SCORES,
     Note,
+    RangePoint,
     Ranking,
     ResultKind,
     Status,
@@ -29,11 +32,13 @@ from xtailcal.results import (
     family_dims,
     flat_columns,
     has_findings,
+    has_range,
     kind_of,
     latest_evidence,
     newest_case,
     notes_of,
     notes_on_verdicts,
+    ranges_of,
     rankings_of,
     repair_verdict,
     require_result,
@@ -99,6 +104,17 @@ class Summary:
     @property
     def kind(self) -> ResultKind:
         return kind_of(self.result)
+
+    @functools.cached_property
+    def ranges(self) -> list[list[RangePoint]]:
+        """The result's ranges of thresholds, if it has any."""
+        if not has_range(self.result):
+            return []
+        return ranges_of(self.result, self.verdicts, self.alpha, self.tolerance)
+
+    @property
+    def range_sentences(self) -> list[str]:
+        return range_sentences(self.result, self.ranges, self.tolerance)
 
     @property
     def layout(self) -> xr.Dataset:
@@ -251,6 +267,8 @@ def summary_document(summary: Summary) -> dict[str, Any]:
     if has_findings(summary.result):
         findings = findings_table(summary.result, summary.alpha).to_dict("records")
         document["findings"] = [row | {"faults": row["faults"].split()} for row in findings]
+    if summary.ranges:
+        document["trust_range"] = range_table(summary.result, summary.ranges).to_dict("records")
     if "miss_case" in summary.result:
         document["misses"] = misses_table(summary.result, _LISTED_MISSES).to_dict("records")
     if summary.kind == ResultKind.MONITOR:

@@ -33,6 +33,7 @@ from xtailcal.results._format import (
     with_validation,
 )
 from xtailcal.results._notes import Caveats, known_notes, notes_of, notes_on_verdicts
+from xtailcal.results._ranges import RangeUnits, has_range, range_dims, ranges_of, require_range
 from xtailcal.results._rankings import (
     SCORES,
     SKILLS,
@@ -48,6 +49,7 @@ from xtailcal.results._records import (
     Finding,
     GroupFault,
     Note,
+    RangePoint,
     Ranking,
     Remedy,
     RepairOutcome,
@@ -55,6 +57,7 @@ from xtailcal.results._records import (
     Shortage,
     Standing,
     Status,
+    Trust,
     Verdict,
 )
 from xtailcal.results._rows import (
@@ -93,6 +96,8 @@ __all__ = [
     "Finding",
     "GroupFault",
     "Note",
+    "RangePoint",
+    "RangeUnits",
     "Ranking",
     "Remedy",
     "RepairOutcome",
@@ -101,6 +106,7 @@ __all__ = [
     "Shortage",
     "Standing",
     "Status",
+    "Trust",
     "Verdict",
     "adjusted_pvalues",
     "adjusted_score_pvalues",
@@ -119,6 +125,7 @@ __all__ = [
     "flat_columns",
     "group_faults",
     "has_findings",
+    "has_range",
     "is_lower_tail",
     "is_map",
     "kind_of",
@@ -132,11 +139,14 @@ __all__ = [
     "passing_share",
     "pooled_faults",
     "quality_log",
+    "range_dims",
+    "ranges_of",
     "rankings_of",
     "remedies_for",
     "remove_temporary_files",
     "repair_verdict",
     "require_known_version",
+    "require_range",
     "require_result",
     "rings_overall",
     "row_dims",

@@ -146,8 +146,9 @@ def notes_on_verdicts(
         if verdict.region is not None:
             region, faults = verdict.region.finding, verdict.region.faults
             counts = region.n_exceedances, region.expected_exceedances, region.ratio
-            where = "" if region.kind == GroupKind.ALL else region.group
-            own.append(Note(NoteCode.FAULTY_REGION, counts, (where, faults[0].value)))
+            where = region.group if region.kind == GroupKind.REGION else ""
+            beyond = [region.group] if region.kind == GroupKind.THRESHOLD else []
+            own.append(Note(NoteCode.FAULTY_REGION, counts, (where, faults[0].value, *beyond)))
     if is_assessed:
         for place in rows_by_place(result):
             if crossing := _crossing(rows[place], verdicts[place]):

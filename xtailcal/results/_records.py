@@ -178,12 +178,58 @@ class Verdict:
     findings: tuple[Finding, ...] = ()
     # For a cell of a map, the faulty region in which it lies.
     region: GroupFault | None = None
+    # A fault at a further threshold of the range, beside the others.
+    further: GroupFault | None = None
 
     @property
     def codes(self) -> tuple[Fault, ...]:
         """All faults that it names, the leading one first."""
         of_groups = [fault for group in self.groups for fault in group.faults]
-        return tuple(dict.fromkeys([*of_groups, *self.faults, *self.causes]))
+        further = self.further.faults if self.further else ()
+        return tuple(dict.fromkeys([*of_groups, *self.faults, *self.causes, *further]))
+
+
+class Trust(enum.Enum):
+    """What is known at one threshold of a range."""
+
+    TRUSTED = enum.auto()
+    TOO_FEW_FORECAST = enum.auto()
+    TOO_MANY_FORECAST = enum.auto()
+    # The number of all events is right, but the verdict has a fault that this number does not show.
+    OTHER_FAULT = enum.auto()
+    # Too many of the events lie outside the points of quantiles or probabilities.
+    OUTSIDE_POINTS = enum.auto()
+    UNDECIDED = enum.auto()
+
+    @property
+    def status(self) -> str:
+        """The column ``status`` of `trust_range`."""
+        if self in (Trust.TOO_FEW_FORECAST, Trust.TOO_MANY_FORECAST):
+            return "fault"
+        return "trusted" if self == Trust.TRUSTED else "undecided"
+
+
+class RangePoint(NamedTuple):
+    """One threshold of a range. docs/results.md describes the variables ``range_*``."""
+
+    quantile: float
+    threshold: float
+    n_exceedances: float
+    expected_exceedances: float
+    ratio: float
+    lower: float
+    upper: float
+    n_left_out: float
+    least_ratio: float
+    most_ratio: float
+    pvalue: float
+    # The flat position, among the thresholds of the call, of the one that lies below it.
+    below: int = 0
+    trust: Trust = Trust.UNDECIDED
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether two one-sided tests put its ratio within this factor of 1."""
+        return 1 / tolerance <= self.least_ratio and self.most_ratio <= tolerance
 
 
 class Standing(enum.StrEnum):

@@ -48,6 +48,7 @@ from xtailcal.results._findings import (
     regions_of_cells,
 )
 from xtailcal.results._format import ResultKind, is_lower_tail, kind_of
+from xtailcal.results._ranges import has_range, range_faults
 from xtailcal.results._records import (
     Fault,
     Finding,
@@ -81,13 +82,17 @@ def verdicts_of(
     is_assessed, is_lower = kind_of(result) != ResultKind.EVALUATE, is_lower_tail(result)
     verdicts = [_pooled_verdict(row, alpha, tolerance, is_lower, is_assessed) for row in rows]
 
+    further = range_faults(result, alpha, tolerance) if has_range(result) else [None] * len(rows)
     if has_findings(result) and is_map(result):
-        regions = regions_of_cells(result, alpha, tolerance)
-        verdicts = list(map(_within_region, verdicts, regions))
+        further = [None if x is None or is_minor(x, tolerance) else x for x in further]
+        regions = zip(regions_of_cells(result, alpha, tolerance), further, strict=True)
+        verdicts = list(map(_within_region, verdicts, [own or whole for own, whole in regions]))
     elif has_findings(result):
         rejected = [i for i, verdict in enumerate(verdicts) if verdict.status == Status.FAULT]
         for i, findings in zip(rejected, findings_of(result, rejected), strict=True):
             verdicts[i] = _with_groups(verdicts[i], rows[i], findings, alpha, tolerance)
+            if (fault := further[i]) is not None:
+                verdicts[i] = _with_range(verdicts[i], rows[i], fault, alpha, tolerance)
     if is_assessed:
         for own in rows_by_place(result):
             verdicts[own] = _in_agreement(verdicts[own])
@@ -142,6 +147,23 @@ def _with_groups(
     if is_pooled_fault:
         are_minor.append(findings[0].is_within(tolerance, far_too=not is_count_alone))
     return replace(verdict, status=Status.MINOR) if are_minor and all(are_minor) else verdict
+
+
+def _with_range(
+    verdict: Verdict, row: Row, further: GroupFault, alpha: float, tolerance: float
+) -> Verdict:
+    """The verdict with a fault at a `further` threshold, unless it tells as much already."""
+    is_slight = is_minor(further, tolerance) and not _leaves_events_unjudged(row)
+    is_alone = not row.pooled_pvalue <= alpha or verdict.faults == (Fault.UNCLEAR,)
+    if is_alone and not verdict.groups:
+        status = Status.MINOR if is_slight and not row.pooled_pvalue <= alpha else Status.FAULT
+        return Verdict(status, groups=(further,), findings=verdict.findings)
+    surplus = further.finding.ratio - 1
+    alike = {Fault.of_occurrence(surplus), Fault.of_severity(surplus)}
+    is_told = alike & (set(verdict.codes) - set(verdict.probable))
+    if is_slight or (is_told and verdict.status == Status.FAULT) or _is_of_gauge(verdict):
+        return verdict
+    return replace(verdict, status=Status.FAULT, further=further)
 
 
 def _within_region(verdict: Verdict, region: GroupFault | None) -> Verdict:

@@ -24,6 +24,7 @@ from xtailcal.statistics._outside_points import OutsidePoints
 from xtailcal.statistics._overall_pvalue import DeficitTest
 from xtailcal.statistics._per_case import EXCESS_PIT, JOINT_SHARE, PROBABILITY, QUANTILE
 from xtailcal.statistics._pit_sums import STANDARD_U, BlockCounts
+from xtailcal.statistics._range import RANGE_DIM, MapRange, Range
 from xtailcal.statistics._reliability import BIN_CENTRES, Reliability
 from xtailcal.statistics._scores import Brier, CensoredLogScore, FairTwcrps, Twcrps
 from xtailcal.statistics._selection import SUMMARY_STATISTICS, calibration_statistics
@@ -36,6 +37,7 @@ __all__ = [
     "JOINT_SHARE",
     "PROBABILITY",
     "QUANTILE",
+    "RANGE_DIM",
     "ROW_LABEL",
     "SLOTS_LABEL",
     "STANDARD_U",
@@ -54,12 +56,14 @@ __all__ = [
     "Dependence",
     "FairTwcrps",
     "Groups",
+    "MapRange",
     "MapRegions",
     "Marginal",
     "MeanError",
     "MeanThreshold",
     "Misses",
     "OutsidePoints",
+    "Range",
     "Reliability",
     "TailFit",
     "Twcrps",

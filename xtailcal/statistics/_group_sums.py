@@ -132,22 +132,15 @@ class MapRegions(ArchiveStatistic):
         return _empty_sums(Extent(self.n_series, blocks, 0, self.n_thresholds), self.settings)
 
     def add(self, sums: Totals, cases: EvaluatedBatch) -> None:
-        n_strata = math.prod(cases.batch.reader.group_sizes)
         per_model = self.n_series // self.n_thresholds // len(self.settings.kinds)
         for terms in _terms_of(cases, self.settings):
-            table = terms.table
-            row = cases.batch.label(ROW_LABEL, table.case) * n_strata + cases.model * per_model
-            row += cases.cell[table.case] % n_strata
-            terms.add_to_partitions(sums, row * self.n_thresholds + table.threshold, cases)
+            row = map_row_of(cases, terms.table.case, per_model)
+            terms.add_to_partitions(sums, row * self.n_thresholds + terms.table.threshold, cases)
 
     def finish(self, sums: Totals) -> dict[str, Array]:
         values, settings = _completed(sums, n_bins=0), self.settings
-        lag, n_merged = np.zeros(len(values)), np.ones(len(values), np.int64)
-        if settings.merges_blocks:
-            of_map = GroupSums(*np.moveaxis(values.sum(axis=2), -1, 0))
-            lag = mean_error_lag(of_map.observed, of_map.joint, settings.seasonal_patterns)
-            n_merged = blocks_to_merge(lag, np.count_nonzero(of_map.joint, axis=1))
-        missed_variance = (settings.missed_variance + lag) / n_merged
+        of_map = GroupSums(*np.moveaxis(values.sum(axis=2), -1, 0))
+        n_merged, missed_variance = merging_of(of_map.observed, of_map.joint, settings)
         inflation = variance_inflation(missed_variance, values.shape[1] / n_merged)
         has_few_storms = np.zeros(len(values), bool)
         return examine(
@@ -159,16 +152,42 @@ def _blocks_joined(settings: Settings) -> int:
     return max(1, math.ceil(settings.n_blocks / _MOST_BLOCKS))
 
 
+def coarse_blocks(extent: Extent, settings: Settings) -> Extent:
+    """The `extent` with the blocks that `block_of` gives."""
+    if not settings.n_blocks:
+        return extent._replace(blocks=range(_MOST_BLOCKS))
+    first, last = (x // _blocks_joined(settings) for x in (extent.blocks[0], extent.blocks[-1]))
+    return extent._replace(blocks=range(first, last + 1))
+
+
+def block_of(cases: EvaluatedBatch, case: Array, settings: Settings) -> Array:
+    """The blocks of some cases, of which there are no more than `_MOST_BLOCKS`."""
+    if not settings.n_blocks:
+        return cases.batch.positions[case] % _MOST_BLOCKS
+    block, joined = cases.batch.block[case], _blocks_joined(settings)
+    return block if joined == 1 else block // joined
+
+
+def merging_of(observed: Array, joint: Array, settings: Settings) -> tuple[Array, Array]:
+    """For sums along (series, block): how many to merge, and the variance that those still miss."""
+    lag = np.zeros(len(observed))
+    if settings.merges_blocks:
+        lag = mean_error_lag(observed, joint, settings.seasonal_patterns)
+    n_merged = blocks_to_merge(lag, np.count_nonzero(joint, axis=1))
+    return n_merged, (settings.missed_variance + lag) / n_merged
+
+
+def map_row_of(cases: EvaluatedBatch, case: Array | slice, rows_per_model: int) -> Array:
+    """Which map some cases are in, by their model, other kept places and stratum."""
+    n_strata = math.prod(cases.batch.reader.group_sizes)
+    row = cases.batch.label(ROW_LABEL, case) * n_strata + cases.model * rows_per_model
+    return row + cases.cell[case] % n_strata if n_strata > 1 else row
+
+
 def _empty_sums(extent: Extent, settings: Settings) -> Totals:
     """The `GroupSums` along (series, block, slot)."""
-    blocks = range(_MOST_BLOCKS)
-    if settings.n_blocks:
-        joined = _blocks_joined(settings)
-        blocks = range(extent.blocks.start // joined, (extent.blocks.stop - 1) // joined + 1)
-    n_slots = max(int(group.slots.max()) for group in settings.groups) + 1
-    return Totals(
-        extent._replace(blocks=blocks), *GroupSums._fields, shape=[n_slots], by_block=True
-    )
+    shape = [max(int(group.slots.max()) for group in settings.groups) + 1]
+    return Totals(coarse_blocks(extent, settings), *GroupSums._fields, shape=shape, by_block=True)
 
 
 def _completed(sums: Totals, n_bins: int) -> Array:
@@ -202,12 +221,6 @@ class _Terms(NamedTuple):
 
 def _terms_of(cases: EvaluatedBatch, settings: Settings) -> tuple[_Terms, _Terms]:
     """The terms of what was expected, and of the events that came."""
-
-    def block(table: TailTable) -> Array:
-        if settings.n_blocks:
-            return table.block // _blocks_joined(settings)
-        return cases.batch.positions[table.case] % _MOST_BLOCKS
-
     tail, events = cases.tail, cases.events
     joint = tail.weight * _joint_share(tail)
     expected = {
@@ -222,7 +235,8 @@ def _terms_of(cases: EvaluatedBatch, settings: Settings) -> tuple[_Terms, _Terms
         "pit": events.weight * (events.pit - 0.5),
         "far": events.weight * (events.pit > FAR_EXCESS_PIT),
     }
-    return _Terms(tail, block(tail), expected), _Terms(events, block(events), observed)
+    of_tail, of_events = (block_of(cases, table.case, settings) for table in (tail, events))
+    return _Terms(tail, of_tail, expected), _Terms(events, of_events, observed)
 
 
 def _joint_share(table: TailTable) -> Array:

@@ -190,3 +190,10 @@ def readable_units(size: float, units: str) -> tuple[float, str]:
     if units == "m" and 0 < abs(size) < _SMALLEST_SHOWN_IN_METRES:
         return 1000, "mm"
     return 1, "" if units == "1" else units
+
+
+def amount_text(value: float, units: str) -> str:
+    """With three significant digits, or four from 100 on, as for kelvin."""
+    digits = 4 if abs(value) >= 100 else 3
+    number = np.format_float_positional(value, digits, fractional=False, trim="-")
+    return f"{number} {units}".strip()

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,23 +19,28 @@ from xtailcal.presentation import (
     MOST_ROWS,
     FigureKind,
     fitting_kind,
+    label_texts,
     place_dims,
     scorecard_dim,
+    summarise,
 )
 from xtailcal.presentation._figure_kinds import place_coords
-from xtailcal.presentation.figures import _canvas, _comparisons, _findings, _map, _panels
+from xtailcal.presentation.figures import _canvas, _comparisons, _findings, _map, _panels, _range
 from xtailcal.presentation.figures._canvas import Legend
 from xtailcal.presentation.figures._captions import add_caption
 from xtailcal.presentation.figures._evalues import evidence
 from xtailcal.results import (
     SCORES,
     SKILLS,
+    RangeUnits,
     ResultKind,
     adjusted_pvalues,
     adjusted_score_pvalues,
     as_result,
     finding_dims,
     kind_of,
+    range_dims,
+    require_range,
     require_result,
     significance,
     threshold_dims,
@@ -188,6 +194,44 @@ class Plotter:
         return self._each(
             "occurrence_ratio", lambda a, r: _panels.occurrence(a, r, bands), ax, fig, bands=bands
         )
+
+    def trust_range(
+        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
+    ) -> Figure | Axes:
+        """The occurrence ratio along the range of thresholds, and where it can be trusted.
+
+        Models share a panel, and each has a strip of its status under the curves.
+
+        Parameters
+        ----------
+        bands : bool
+            Whether to draw the band, which holds at all thresholds together.
+        ax : Axes, optional
+            Draw into these axes. The result must then make a single panel.
+        fig : Figure, optional
+            Draw into this figure, such as ``plt.figure()``, in place of a new one.
+
+        Returns
+        -------
+        Figure or Axes
+            The figure, or `ax` if it was given.
+        """
+        require_range(self._result)
+        summary = summarise(self._result)
+        result, units = summary.result, RangeUnits.of(summary.result)
+        dims = range_dims(result)
+        numbers = np.arange(len(summary.ranges)).reshape([result.sizes[dim] for dim in dims])
+
+        def draw(axes: Axes, part: xr.Dataset) -> Legend:
+            models = label_texts(part, "model") if "model" in dims else [""]
+            own = [summary.ranges[number] for number in part["range_number"].values.flat]
+            by_model = dict(zip(models, own, strict=True))
+            return _range.draw_ranges(axes, by_model, units, summary.tolerance, bands)
+
+        numbered = result.assign(range_number=(dims, numbers))
+        owner, axes = _facet(numbered, [x for x in dims if x != "model"], draw, ax, fig, (4.6, 3.1))
+        _range.fit_range_axes(axes, summary.ranges, result.sizes.get("model", 1))
+        return owner
 
     def histogram(
         self, *, bins: int = 10, ax: Axes | None = None, fig: Figure | None = None
@@ -656,6 +700,7 @@ _METHODS: dict[FigureKind, Callable[..., Any]] = {
     FigureKind.SCORECARD: Plotter.scorecard,
     FigureKind.RELIABILITY: Plotter.reliability,
     FigureKind.EVIDENCE: Plotter.evidence,
+    FigureKind.TRUST_RANGE: Plotter.trust_range,
 }
 
 
