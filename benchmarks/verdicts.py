@@ -140,6 +140,7 @@ TABLES = {
     "power": power,
     "hidden": _hidden.table,
     "deficits": _hidden.deficits,
+    "far_tail": _assessed.far_tail,
     "naming": _assessed.naming,
     "gross": _assessed.gross,
 }

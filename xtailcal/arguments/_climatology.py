@@ -299,7 +299,7 @@ def _quantiles(values: Array, levels: Array, n_axes: int) -> Array:
     return found.T.reshape(*values.shape[: values.ndim - n_axes], len(levels))
 
 
-def _without_in_numpy(ordered: Array, counts: Array, left_out: Array, levels: Array) -> Array:
+def _without(ordered: Array, counts: Array, left_out: Array, levels: Array) -> Array:
     """(level, place): quantiles of each row's first `counts` values, less those `left_out`.
 
     `ordered` has a sorted row for each place, and `left_out` a column.
@@ -333,30 +333,46 @@ def _without_in_numpy(ordered: Array, counts: Array, left_out: Array, levels: Ar
     return np.where(n_remaining > 0, low + (high - low) * (exact_rank - lower), extreme)
 
 
-@compiled(in_numpy=_without_in_numpy)
-def _without(ordered: Array, counts: Array, left_out: Array, levels: Array) -> Array:
-    """The same, place by place."""
-    found = np.empty((len(levels), len(ordered)))
-    for place in range(len(ordered)):
-        last = counts[place] - 1
-        for k in range(len(left_out)):
-            last -= not np.isnan(left_out[k, place])
-        for j, level in enumerate(levels):
-            if last < 0:
-                found[j, place] = np.copysign(np.inf, level - 0.5) if counts[place] else np.nan
-                continue
-            lower = int(last * level)
-            low = high = 0.0
-            for rank in (lower, min(lower + 1, last)):
-                position, further = -1, rank
-                while further > position:
-                    position, further = further, rank
-                    value = ordered[place, np.uint64(position)]
-                    for k in range(len(left_out)):
-                        further += left_out[k, place] <= value
-                low, high = high, np.float64(ordered[place, np.uint64(position)])
-            found[j, place] = low + (high - low) * (last * level - lower)
-    return found
+def _without_each_in_numpy(
+    values: Array, ordered: Array, counts: Array, runs: Array, levels: Array, table: Array
+) -> None:
+    for row, first, stop in runs:
+        table[row] = _without(
+            ordered, counts, np.ascontiguousarray(values[:, first:stop].T), levels
+        )
+
+
+@compiled(in_numpy=_without_each_in_numpy)
+def _without_each(
+    values: Array, ordered: Array, counts: Array, runs: Array, levels: Array, table: Array
+) -> None:
+    """Fill rows of the `table` by `_without`. `runs` has each row, and the `values` to leave out.
+
+    It takes place by place, as one place's values then stay in the cache for all of its runs.
+    """
+    for place in range(len(values)):
+        own, rising = values[place], ordered[place]
+        for k in range(len(runs)):
+            row, first, stop = runs[k, 0], np.uint64(runs[k, 1]), np.uint64(runs[k, 2])
+            last, largest = counts[place] - 1, -np.inf
+            for i in range(first, stop):
+                last, largest = last - (own[i] == own[i]), np.fmax(largest, own[i])
+            for j, level in enumerate(levels):
+                lower, low, high = int(last * level), 0.0, 0.0
+                for rank in (lower, min(lower + 1, last)):
+                    # Mostly all that is left out lies lower, and then no search is needed.
+                    position = further = rank + counts[place] - 1 - last
+                    if last >= 0 and largest >= rising[np.uint64(max(position - 1, 0))]:
+                        position, further = -1, rank
+                    while further > position:
+                        position, further = further, rank
+                        for i in range(first, stop):
+                            further += own[i] <= rising[np.uint64(position)]
+                    low, high = high, np.float64(rising[np.uint64(max(position, 0))])
+                found = low + (high - low) * (last * level - lower)
+                if last < 0:
+                    found = np.copysign(np.inf, level - 0.5) if counts[place] else np.nan
+                table[row, j, place] = found
 
 
 def _quantiles_by_case(values: Array, levels: Array, n_axes: int, pools: _Pools) -> Array:
@@ -386,14 +402,13 @@ def _by_pool(columns: Array, levels: Array, pools: _Pools, codes: Array) -> Arra
             apart = np.abs(pools.day[at_place] - pools.day[targets[0]]) % pools.year_length
             window = at_place[np.minimum(apart, pools.year_length - apart) <= pools.window]
             window = window[np.argsort(pools.group[window], kind="stable")]
-            values, groups = np.ascontiguousarray(columns[window]), pools.group[window]
-            ordered = values.T.copy()
-            ordered.sort(axis=1)
-            counts = len(values) - np.count_nonzero(np.isnan(values), axis=0)
-            for target in targets[np.unique(codes[targets], return_index=True)[1]]:
-                own = pools.group[target]
-                first, stop = np.searchsorted(groups, [own - pools.reach, own + pools.reach + 1])
-                table[codes[target]] = _without(ordered, counts, values[first:stop], levels)
+            values, groups = columns[window].T.copy(), pools.group[window]
+            counts = len(window) - np.count_nonzero(np.isnan(values), axis=1)
+            rows, first = np.unique(codes[targets], return_index=True)
+            own = pools.group[targets[first]]
+            ends = np.searchsorted(groups, [own - pools.reach, own + pools.reach + 1])
+            runs = np.column_stack([rows, *ends])
+            _without_each(values, np.sort(values, axis=1), counts, runs, levels, table)
     return table
 
 

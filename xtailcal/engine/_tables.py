@@ -25,7 +25,9 @@ from xtailcal.forecasts import Answer, Distribution, Query, passes
 from xtailcal.inputs import Storage
 
 # Cases that have fallen behind a rising threshold are dropped once less than this share is left.
-_DROPPED_BELOW = 0.5
+_DROPPED_BELOW = 0.7
+# Few cases are asked about several thresholds at once, up to about so many pairs.
+_PAIRS_AT_ONCE = 30_000
 
 
 class TailTable:
@@ -114,13 +116,14 @@ class TailTable:
 
 
 class FurtherOut(NamedTuple):
-    """The cases that may pass one further threshold, with the columns of a `TailTable`."""
+    """The n cases that may pass T further thresholds, of which the first has this `number`."""
 
+    number: int
     case: Array
-    has_other_cases: bool  # than at the threshold before
-    exceeds: Array
-    probability: Array
-    member_weight: Array | None
+    is_beyond: Array  # (n, T)
+    exceeds: Array  # the same, unless quantiles have had to move the thresholds to their points
+    probability: Array  # (n, T)
+    members: Array | None  # how many, for a forecast that is judged by ranks
 
 
 class EvaluatedBatch:
@@ -230,25 +233,32 @@ class EvaluatedBatch:
         """Ask about each of a rising series of thresholds, while any case may still pass it."""
         case = np.arange(self.batch.size) if self.picked is None else self.picked
         distribution, y, of_call = self.distribution, self.query.y, self.query.thresholds
-        threshold, has_other_cases = None, True
-        further = np.maximum if distribution.sign > 0 else np.minimum
-        for rising in series if len(case) else ():
-            own = rising.of(of_call)
-            threshold = own if threshold is None else further(threshold, own)
-            query = self.whole.query(y, threshold[:, None], None, wants_ranks=False)
+        sign, number = distribution.sign, 0
+        highest = np.full(len(of_call), -sign * np.inf)
+        while number < len(series) and len(case):
+            columns = []
+            for rising in series[number : number + math.ceil(_PAIRS_AT_ONCE / len(case))]:
+                highest = (np.maximum if sign > 0 else np.minimum)(highest, rising.of(of_call))
+                columns.append(highest)
+            query = self.whole.query(y, np.array(columns).T, None, wants_ranks=False)
             answer = distribution.answer(query)
-            exceeds = (query.exceeds if answer.exceeds is None else answer.exceeds)[:, 0]
-            probability, members = answer.probability[:, 0], answer.members
-            member_weight = None if members is None else 1 / np.maximum(members, 1)
-            yield FurtherOut(case, has_other_cases, exceeds, probability, member_weight)
+            exceeds = query.exceeds if answer.exceeds is None else answer.exceeds
+            yield FurtherOut(
+                number, case, query.exceeds, exceeds, answer.probability, answer.members
+            )
 
-            left = np.flatnonzero(exceeds | (probability != 0))
-            if not len(left):
-                return
-            if has_other_cases := len(left) < _DROPPED_BELOW * len(case):
+            number, chance = number + len(columns), answer.probability[:, -1]
+            if np.isnan(
+                chance
+            ).any():  # it may yet have a probability if its points lie further out
+                chance = np.where(
+                    np.isnan(chance), distribution.probability_bounds(highest)[0], chance
+                )
+            left = np.flatnonzero(query.exceeds[:, -1] | exceeds[:, -1] | (chance > 0))
+            if number < len(series) and len(left) < _DROPPED_BELOW * len(case):
                 case, distribution, y = case[left], distribution.take(left), y[left]
                 if len(of_call) > 1:
-                    of_call, threshold = of_call.T.take(left, axis=1).T, threshold[left]
+                    of_call, highest = of_call.T.take(left, axis=1).T, highest[left]
 
     def mean(self) -> Array | None:
         """For every case of the batch: see `Distribution.mean`."""

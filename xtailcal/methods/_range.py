@@ -9,6 +9,7 @@ from xtailcal._cutoffs import RANGE_SHARE
 from xtailcal._types import Array
 from xtailcal.arguments import Cases, RisingThreshold, Thresholds, quantities, rising_thresholds
 from xtailcal.methods._defaults import stated_thresholds
+from xtailcal.results import ENDS_WITH_FORECAST
 from xtailcal.statistics import RANGE_DIM
 
 _FINDING_PVALUES = "finding_occurrence_pvalue", "finding_severity_pvalue"
@@ -16,14 +17,17 @@ _FINDING_PVALUES = "finding_occurrence_pvalue", "finding_severity_pvalue"
 
 def range_thresholds(cases: Cases, thresholds: Thresholds) -> list[RisingThreshold]:
     """The series. Probabilities with no shape between their thresholds are asked only at those."""
-    stated = None
-    if len(cases.models) == 1 and (texts := stated_thresholds(cases)):
-        stated = quantities(texts, cases.source.units, "threshold").values.tolist()
-    return rising_thresholds(cases, thresholds, stated)
+    return rising_thresholds(cases, thresholds, _stated(cases))
+
+
+def _stated(cases: Cases) -> list[float] | None:
+    if len(cases.models) > 1 or not (texts := stated_thresholds(cases)):
+        return None
+    return quantities(texts, cases.source.units, "threshold").values.tolist()
 
 
 def with_range(
-    result: xr.Dataset, series: Sequence[RisingThreshold], thresholds: Thresholds
+    result: xr.Dataset, cases: Cases, series: Sequence[RisingThreshold], thresholds: Thresholds
 ) -> xr.Dataset:
     """Label the range, and let a fault in it reach the row whose threshold lies below it."""
     rows = np.array([rising.row for rising in series])
@@ -36,6 +40,9 @@ def with_range(
         "range_start": xr.Variable(dims, np.reshape(first, shape), start_attrs),
         "range_threshold": _values(result, series, thresholds),
     }
+
+    if _stated(cases) and not thresholds.field.case_dims:
+        changed["range_threshold"].attrs[ENDS_WITH_FORECAST] = 1
 
     is_own = xr.Variable(
         [*dims, RANGE_DIM], (np.arange(thresholds.size)[:, None] == rows).reshape(*shape, -1)

@@ -144,7 +144,7 @@ class VerdictPlan:
             if self.grouping.map_dims:
                 attrs["map_dims"] = as_json(self.grouping.map_dims)
         if self.rising:
-            result = with_range(result, self.rising, self.thresholds)
+            result = with_range(result, self.cases, self.rising, self.thresholds)
         if hemisphere := _hemisphere(self.cases):
             attrs["hemisphere"] = hemisphere
         return result.drop_vars("miss_stratum_number").assign_coords(coords).assign_attrs(attrs)

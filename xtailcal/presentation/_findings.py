@@ -7,8 +7,8 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._flags import GroupKind
 from xtailcal._types import Array
-from xtailcal.inputs import holds_dates, label_text, readable_units, role
-from xtailcal.presentation._labels import amount_text, row_index, value_texts
+from xtailcal.inputs import amount_text, holds_dates, label_text, readable_units, role
+from xtailcal.presentation._labels import row_index, value_texts
 from xtailcal.presentation._sentences import group_label
 from xtailcal.results import (
     MISS_PREFIX,

@@ -9,13 +9,19 @@ import xarray as xr
 
 from xtailcal._flags import ForecastKind
 from xtailcal.presentation._labels import label_texts, row_index
-from xtailcal.results import RangePoint, RangeUnits, Trust, range_dims
+from xtailcal.results import ENDS_WITH_FORECAST, RangePoint, RangeUnits, Trust, range_dims
 
 Ranges = Sequence[Sequence[RangePoint]]
 _COLUMNS = list(RangePoint._fields[: RangePoint._fields.index("n_left_out")])
 # Up to so many ranges get sentences of their own.
 _FEW_RANGES = 6
-_FAULT_WORDS = {Trust.TOO_FEW_FORECAST: "too few", Trust.TOO_MANY_FORECAST: "too many"}
+_SENTENCES = {
+    Trust.TRUSTED: "events come as often as forecast, {within}, {span}",
+    Trust.TOO_FEW_FORECAST: "{span} too few events are forecast",
+    Trust.TOO_MANY_FORECAST: "{span} too many events are forecast",
+    Trust.OTHER_FAULT: "{span} the number of events is right, {within}, but other faults remain",
+    Trust.OUTSIDE_POINTS: "{span} many events lie where the forecast states no probability",
+}
 
 
 def range_table(result: xr.Dataset, ranges: Ranges) -> pd.DataFrame:
@@ -58,45 +64,47 @@ def range_sentences(result: xr.Dataset, ranges: Ranges, tolerance: float) -> lis
     for subject, own in by_subject.items():
         text = _of_many(own, units, within, among) if own[1:] else _of_one(own[0], units, within)
         paragraphs.append(f"{subject}: {text}" if subject else text)
+    thresholds = result["range_threshold"]
+    if ENDS_WITH_FORECAST in thresholds.attrs and paragraphs:
+        last = units.text(next(filter(None, ranges))[0]._replace(threshold=thresholds.item(-1)))
+        paragraphs[-1] += f" The forecast states no probability beyond {last}."
     if units.is_mean and paragraphs:
-        paragraphs[-1] += " These are the means of thresholds that vary by case."
+        paragraphs[-1] += " Each amount is the mean of a threshold that varies by case."
     return paragraphs
 
 
 def _of_one(points: Sequence[RangePoint], units: RangeUnits, within: str) -> str:
-    """A sentence for each stretch of thresholds of which the same is known."""
+    """A sentence for each stretch of thresholds of which the same is known, and one on the rest."""
     stretches = [list(own) for _, own in itertools.groupby(points, lambda point: point.trust)]
-    sentences, end = [], units.text(points[-1])
-    for stretch in stretches:
-        trust, first, last = stretch[0].trust, stretch[0], stretch[-1]
-        span = f"from {units.text(first, with_units=False)} to {units.text(last)}"
-        span = span if stretch[1:] else f"at {units.text(first)}"
-        if trust == Trust.TRUSTED:
-            sentence = f"events come as often as forecast, {within}, {span}"
-        elif trust in _FAULT_WORDS:
-            sentence = f"{span} {_FAULT_WORDS[trust]} events are forecast"
-        elif trust == Trust.OTHER_FAULT:
-            sentence = (
-                f"{span} the total of events is right, {within}, but the forecast has other faults"
-            )
-        elif trust == Trust.OUTSIDE_POINTS:
-            sentence = f"{span} the forecast states no probability for many of the events"
-        elif stretch is stretches[-1] and sentences:
-            end = units.text(points[-len(stretch) - 1])
-            continue
-        else:
-            subject = "their number" if sentences else "the number of events"
-            sentence = f"{span} {subject} is not shown to be wrong, nor to be right {within}"
-        sentences.append(sentence)
-    sentences.append(f"beyond {end} the data cannot tell")
+    known = [stretch for stretch in stretches if stretch[0].trust != Trust.UNDECIDED]
+    if not known:
+        return (
+            f"The number of events is not shown to be wrong {_span(points, units)}, but the data "
+            f"cannot show that it is right, {within}."
+        )
+    sentences = [
+        _SENTENCES[stretch[0].trust].format(span=_span(stretch, units), within=within)
+        for stretch in known
+    ]
+    beyond = f"beyond {units.text(known[-1][-1])}"
+    gaps = [_span(x, units) for x in stretches[:-1] if x[0].trust == Trust.UNDECIDED]
+    if gaps:
+        sentences.append(f"{' and '.join(gaps)} no fault is shown, but trust is not earned")
+    sentences.append(f"{beyond} the data cannot tell")
     return " ".join(f"{text[0].upper()}{text[1:]}." for text in sentences)
+
+
+def _span(points: Sequence[RangePoint], units: RangeUnits) -> str:
+    if len(points) == 1:
+        return f"at {units.text(points[0])}"
+    return f"from {units.text(points[0], with_units=False)} to {units.text(points[-1])}"
 
 
 def _of_many(ranges: Ranges, units: RangeUnits, within: str, among: str) -> str:
     """How many of the ranges are trusted and how far, and how many have a fault."""
     trusted = [[point for point in own if point.trust == Trust.TRUSTED] for own in ranges]
     ends = sorted((own[-1] for own in trusted if own), key=units.value)
-    n_faulty = np.sum([any(point.trust in _FAULT_WORDS for point in own) for own in ranges])
+    n_faulty = np.sum([any(point.trust.status == "fault" for point in own) for own in ranges])
     text = f"By {among}, events are shown to come as often as forecast, {within}, in "
     text += f"{len(ends) or 'none'} of {len(ranges)}"
     if ends:

@@ -33,7 +33,14 @@ from xtailcal.results._format import (
     with_validation,
 )
 from xtailcal.results._notes import Caveats, known_notes, notes_of, notes_on_verdicts
-from xtailcal.results._ranges import RangeUnits, has_range, range_dims, ranges_of, require_range
+from xtailcal.results._ranges import (
+    ENDS_WITH_FORECAST,
+    RangeUnits,
+    has_range,
+    range_dims,
+    ranges_of,
+    require_range,
+)
 from xtailcal.results._rankings import (
     SCORES,
     SKILLS,
@@ -87,6 +94,7 @@ from xtailcal.results._writing import (
 
 __all__ = [
     "DEFINITION",
+    "ENDS_WITH_FORECAST",
     "MISS_PREFIX",
     "MONITORED_LEAD",
     "SCORES",

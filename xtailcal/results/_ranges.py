@@ -26,7 +26,10 @@ from xtailcal.results._records import (
 )
 from xtailcal.results._rows import row_dims
 
+# Marks the thresholds of a range that ends at the last for which the forecast has a probability.
+ENDS_WITH_FORECAST = "ends_with_forecast"
 _DIM = "trust_range"
+_RIGHT_IN_NUMBER = Trust.TRUSTED, Trust.OTHER_FAULT
 _STORED_FIELDS = [name for name in RangePoint._fields if name not in RangePoint._field_defaults]
 
 
@@ -122,7 +125,7 @@ def _positions(result: xr.Dataset) -> Array:
 
 
 def range_faults(result: xr.Dataset, alpha: float, tolerance: float) -> list[GroupFault | None]:
-    """For each row, the clearest fault in its part of the range: of those that matter, if any do."""
+    """For each row, the clearest fault in its part of the range, preferring one that matters."""
     n_thresholds, units = result["range_start"].size, RangeUnits.of(result)
     side = "below" if is_lower_tail(result) else "above"
     clearest = {}
@@ -214,21 +217,17 @@ def _judged(
         x.pvalue <= alpha and rows[x.below].is_rejected and not x.is_within(tolerance)
         for x in points
     ]
-    judged, is_unbroken = [], True
+    judged, before = [], Trust.TRUSTED
     for j, point in enumerate(points):
-        row, n_all = rows[point.below], point.n_exceedances + point.n_left_out
+        row, trust = rows[point.below], Trust.UNDECIDED
         # A fault of severity shows as one of occurrence further out, if the band can see it at all.
         has_other_fault = row.has_faulty_count or (row.has_fault and not any(is_faulty[j:]))
         if is_faulty[j]:
             trust = Trust.TOO_FEW_FORECAST if point.ratio > 1 else Trust.TOO_MANY_FORECAST
-        elif n_all > tolerance * point.n_exceedances:
+        elif point.n_exceedances + point.n_left_out > tolerance * point.n_exceedances:
             trust = Trust.OUTSIDE_POINTS
-        elif point.is_within(tolerance) and has_other_fault:
-            trust = Trust.OTHER_FAULT
-        elif point.is_within(tolerance) and is_unbroken and row.can_pass:
-            trust = Trust.TRUSTED
-        else:
-            trust = Trust.UNDECIDED
-        is_unbroken = trust == Trust.TRUSTED
+        elif point.is_within(tolerance) and row.can_pass and before in _RIGHT_IN_NUMBER:
+            trust = Trust.OTHER_FAULT if has_other_fault else before
         judged.append(point._replace(trust=trust))
+        before = trust
     return judged

@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.special
 
+from xtailcal._compile import compiled, read_only
 from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_EVENTS, FEWEST_INDEPENDENT, RANGE_SHARE
 from xtailcal._types import Array
 from xtailcal.engine import (
@@ -63,6 +64,7 @@ class _Sums(NamedTuple):
     variance: Array  # w^2 q (1 - q)
     member_weight: Array  # w q g
     left_out: Array  # I, where the forecast's points do not reach the threshold
+    n_beyond: Array  # the observations beyond the threshold
     n_cases: Array  # only at the first threshold
 
 
@@ -113,29 +115,57 @@ def _empty_sums(extent: Extent, settings: Settings) -> Totals:
 
 def _add(sums: Totals, cases: EvaluatedBatch, row: Array, settings: Settings) -> None:
     """Add the cases to their `row` at each threshold. Those with a negative one are not judged."""
-    of_all = Runs(row)
-    first = np.zeros_like(of_all.keys[0])
-    sums.add(*of_all.keys, first + cast(range, sums.blocks).start, first, n_cases=of_all.total(1))
+    first_block, (n_blocks, n_thresholds) = cast(range, sums.blocks).start, sums.values.shape[2:]
+    flat, of_all = _Sums(*sums.values.reshape(len(sums.names), -1)), Runs(row)
+    np.add.at(flat.n_cases, of_all.keys[0] * n_blocks * n_thresholds, of_all.total(1))
+    for at in cases.further_out(settings.rising_thresholds):
+        index = row[at.case] * n_blocks + (block_of(cases, at.case, settings) - first_block)
+        weights = cases.batch.weights[at.case] if settings.weighted else np.empty(0)
+        members = np.empty(0) if at.members is None else at.members.astype(np.float64)
+        index = index * n_thresholds + at.number
+        for j, is_beyond in enumerate(at.is_beyond.T):
+            np.add.at(flat.n_beyond, index[np.flatnonzero(is_beyond & (index >= 0))] + j, 1.0)
+        columns = index, at.exceeds.T, at.probability.T, weights, members
+        _add_terms(flat, *map(read_only, columns))
 
-    for j, at in enumerate(cases.further_out(settings.rising_thresholds)):
-        if at.has_other_cases:
-            runs = Runs(row[at.case], block_of(cases, at.case, settings))
-            weight = cases.batch.weights[at.case] if settings.weighted else None
-        p, exceeds, g, totals = at.probability, at.exceeds, at.member_weight, {}
-        if (is_unstated := np.isnan(p)).any():
-            totals["left_out"] = runs.total(exceeds & is_unstated)
-            p, exceeds = np.where(is_unstated, 0, p), exceeds & ~is_unstated
-        totals |= {"n_observed": runs.total(exceeds), "n_expected": runs.total(p)}
-        totals |= {"observed": totals["n_observed"], "expected": totals["n_expected"]}
-        joint = p if g is None else (p + g * exceeds) / (1 + g)
-        variance = joint * (1 - joint)
-        if weight is not None:
-            totals |= {"observed": runs.total(weight * exceeds), "expected": runs.total(weight * p)}
-            joint, variance = weight * joint, weight**2 * variance
-        totals |= {"joint": runs.total(joint), "variance": runs.total(variance)}
-        if g is not None:
-            totals["member_weight"] = runs.total(joint * g)
-        sums.add(*runs.keys, np.full_like(runs.keys[0], j), **totals)
+
+def _add_terms_in_numpy(
+    sums: _Sums, index: Array, exceeds: Array, probability: Array, weights: Array, members: Array
+) -> None:
+    """`exceeds` and `probability` lie along (threshold, case). The last two may be empty."""
+    j, case = np.nonzero((exceeds | (probability > 0)) & (index >= 0))
+    is_stated, p = ~np.isnan(probability[j, case]), np.nan_to_num(probability[j, case])
+    came, w = exceeds[j, case] & is_stated, weights[case] if len(weights) else 1.0
+    g = 1 / np.maximum(members[case], 1) if len(members) else 0.0
+    q = (p + g * came) / (1 + g)
+    terms = came, p, w * came, w * p, w * q, w**2 * q * (1 - q), w * q * g, ~is_stated
+    for totals, own in zip(sums[:-2], terms, strict=True):
+        np.add.at(totals, index[case] + j, own.astype(np.float64))
+
+
+@compiled(in_numpy=_add_terms_in_numpy)
+def _add_terms(
+    sums: _Sums, index: Array, exceeds: Array, probability: Array, weights: Array, members: Array
+) -> None:
+    """The same in one loop, which keeps the sums of a run of like cases in registers."""
+    for j in range(len(exceeds)):
+        n_came = n_due = observed = expected = joint = variance = member_weight = left_out = 0.0
+        for i in range(len(index)):
+            p, came = probability[j, i], np.float64(exceeds[j, i])
+            if np.isnan(p):
+                p, came, left_out = 0.0, 0.0, left_out + came
+            w, g, q = weights[i] if len(weights) else 1.0, 0.0, p
+            if len(members):
+                g, q = 1 / max(members[i], 1), (p * members[i] + came) / (members[i] + 1)
+            n_came, n_due, observed = n_came + came, n_due + p, observed + w * came
+            expected, joint = expected + w * p, joint + w * q
+            variance, member_weight = variance + w * w * q * (1 - q), member_weight + w * q * g
+            if i + 1 == len(index) or index[i + 1] != index[i]:
+                run = n_came, n_due, observed, expected, joint, variance, member_weight, left_out
+                for k in range(len(run) if index[i] >= 0 else 0):
+                    sums[k][index[i] + j] += run[k]
+                n_came = n_due = observed = expected = joint = variance = 0.0
+                member_weight = left_out = 0.0
 
 
 # The band
@@ -152,9 +182,7 @@ def _examine(totals: Totals, settings: Settings) -> dict[str, Array]:
 
     residuals = residuals_of(blocks.observed, blocks.joint)
     below, above = _dispersions(blocks, sums, residuals, inflation)
-    freedom = np.where(
-        is_tested, _effective_blocks(np.maximum(blocks.observed, blocks.joint)) - 1, np.nan
-    )
+    freedom = np.where(is_tested, _degrees_of_freedom(blocks), np.nan)
     n_tests = _effective_tests(residuals, is_tested, RANGE_SHARE * alpha)[:, None]
 
     def limits(one_sided_level: Array | float) -> Array:
@@ -165,7 +193,7 @@ def _examine(totals: Totals, settings: Settings) -> dict[str, Array]:
     score = np.abs(surplus) / np.sqrt(np.where(surplus > 0, below, above) * sums.joint)
     pvalue = 2 * scipy.special.stdtr(freedom, -score) * n_tests / RANGE_SHARE
     (lower, upper), (least, most) = limits(RANGE_SHARE * alpha / n_tests / 2), limits(alpha)
-    share = (sums.n_observed + sums.left_out) / sums.n_cases[:, :1]
+    share = sums.n_beyond / sums.n_cases[:, :1]
     values = {
         "n_exceedances": sums.n_observed,
         "expected_exceedances": sums.n_expected,
@@ -192,6 +220,12 @@ def _merged(values: Array, settings: Settings) -> tuple[_Sums, Array]:
 def _effective_blocks(events: Array) -> Array:
     """How many blocks would be needed to share the events as evenly, if all held the same."""
     return np.nan_to_num(events.sum(axis=-1) ** 2 / sum_of_squares(events))
+
+
+def _degrees_of_freedom(blocks: _Sums) -> Array:
+    """Satterthwaite's, for a variance to which each block adds in proportion to its events."""
+    events = np.maximum(blocks.observed, blocks.joint)
+    return np.minimum(2 * _effective_blocks(events), np.count_nonzero(events, axis=-1)) - 1
 
 
 def _dispersions(blocks: _Sums, sums: _Sums, residuals: Array, inflation: Array) -> Array:

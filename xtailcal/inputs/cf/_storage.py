@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xtailcal._compile import compiled, read_only
 from xtailcal._errors import InputError, option
 from xtailcal._private import unread_data
 from xtailcal._types import Array
@@ -140,16 +141,10 @@ class Storage:
     def edge(self, x: Any, sign: int) -> Array:
         """The furthest stored value, up (`sign` 1) or down (-1), that still reads as `x`."""
         x = np.asarray(x, dtype=np.float64)
-        with np.errstate(all="ignore"):
-            # In place, as thresholds may be as many as the cases.
-            far = np.abs(x, out=np.empty_like(x))
-            far *= sign * self.relative
-            far += sign * self.slack
-            far += x
-            if self.single:
-                (np.maximum if sign > 0 else np.minimum)(far, x.astype(np.float32), out=far)
-        np.copyto(far, x, where=np.isinf(x))
-        return far
+        order: Any = "F" if x.flags.f_contiguous else "C"
+        margins = float(sign * self.relative), float(sign * self.slack)
+        far = _edge(read_only(x.ravel(order)), *margins, sign * bool(self.single))
+        return far.reshape(x.shape, order=order)
 
     def snap(self, stored: Array, x: Any) -> Array:
         """`stored`, with the values that read as `x` set to exactly `x`."""
@@ -322,3 +317,22 @@ def _default_fill(
         fill = (limits.min + 1 if on_disk.kind == "i" else limits.max) * step + origin
         width = max(abs(step) / 2, 1e-6 * abs(fill - origin))
     return fill - width, fill + width
+
+
+@np.errstate(all="ignore")
+def _edge_in_numpy(x: Array, relative: float, slack: float, to_single: int) -> Array:
+    far = np.abs(x) * relative + slack + x
+    if to_single:
+        far = (np.maximum if to_single > 0 else np.minimum)(far, x.astype(np.float32))
+    return np.where(np.isinf(x), x, far)
+
+
+@compiled(in_numpy=_edge_in_numpy)
+def _edge(x: Array, relative: float, slack: float, to_single: int) -> Array:
+    """`x` with its margins, and as far out as its float32 on the side of `to_single`."""
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        far, single = abs(x[i]) * relative + slack + x[i], np.float64(np.float32(x[i]))
+        far = single if to_single * (single - far) > 0 else far
+        result[i] = x[i] if abs(x[i]) == np.inf else far
+    return result
