@@ -275,3 +275,11 @@ def test_the_figure_shows_each_models_ratios_on_shared_axes():
     curves = [line for line in ax.lines if len(line.get_xdata()) > 2]
     for curve, (_, own) in zip(curves, xt.trust_range(result).groupby("model"), strict=True):
         assert_allclose(curve.get_xydata(), own[["threshold", "ratio"]])
+
+
+def test_the_opening_does_not_clear_a_forecast_whose_verdict_has_a_fault():
+    ds = archive(days=300)
+    result = xt.assess(ds.assign(forecast=ds.forecast.roll(time=100)), 1.5)
+    assert xt.summary(result)["status"].item() == "fault"
+    assert "not shown to be wrong" not in opening(result)
+    assert "trust is withheld, as the verdict has a fault" in opening(result)

@@ -20,6 +20,7 @@ _SENTENCES = {
     Trust.TOO_FEW_FORECAST: "{span} too few events are forecast",
     Trust.TOO_MANY_FORECAST: "{span} too many events are forecast",
     Trust.OTHER_FAULT: "{span} the number of events is right, {within}, but other faults remain",
+    Trust.FAULT_IN_VERDICT: "{span} trust is withheld, as the verdict has a fault",
     Trust.OUTSIDE_POINTS: "{span} many events lie where the forecast states no probability",
 }
 
@@ -89,7 +90,9 @@ def _of_one(points: Sequence[RangePoint], units: RangeUnits, within: str) -> str
     beyond = f"beyond {units.text(known[-1][-1])}"
     gaps = [_span(x, units) for x in stretches[:-1] if x[0].trust == Trust.UNDECIDED]
     if gaps:
-        sentences.append(f"{' and '.join(gaps)} no fault is shown, but trust is not earned")
+        sentences.append(
+            f"{' and '.join(gaps)} their number is not shown to be wrong, but trust is not earned"
+        )
     sentences.append(f"{beyond} the data cannot tell")
     return " ".join(f"{text[0].upper()}{text[1:]}." for text in sentences)
 

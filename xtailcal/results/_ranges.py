@@ -228,6 +228,8 @@ def _judged(
             trust = Trust.OUTSIDE_POINTS
         elif point.is_within(tolerance) and row.can_pass and before in _RIGHT_IN_NUMBER:
             trust = Trust.OTHER_FAULT if has_other_fault else before
+        elif row.has_fault and not any(is_faulty):
+            trust = Trust.FAULT_IN_VERDICT
         judged.append(point._replace(trust=trust))
         before = trust
     return judged

@@ -197,6 +197,8 @@ class Trust(enum.Enum):
     TOO_MANY_FORECAST = enum.auto()
     # The number of all events is right, but the verdict has a fault that this number does not show.
     OTHER_FAULT = enum.auto()
+    # The verdict has a fault, and the band is too wide to confirm or to clear it.
+    FAULT_IN_VERDICT = enum.auto()
     # Too many of the events lie outside the points of quantiles or probabilities.
     OUTSIDE_POINTS = enum.auto()
     UNDECIDED = enum.auto()

@@ -48,6 +48,8 @@ def draw_ranges(
             ax.fill_between(
                 x, *shown[1:], color=colour, alpha=0.2 / len(ranges) ** 0.5, linewidth=0
             )
+        if bands and len(x) == 1:
+            ax.vlines(x, *shown[1:], color=colour, alpha=0.2, linewidth=8)
         if model:
             legend[wrapped(model)] = Line2D([], [], color=colour)
         _draw_strip(ax, x, points, len(ranges) - 1 - k, colour if model else None)
@@ -59,7 +61,7 @@ def draw_ranges(
     ax.set_ylabel("Events observed / forecast")
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if bands:
-        legend["band for all thresholds"] = Patch(color="0.3", alpha=0.2, linewidth=0)
+        legend["band"] = Patch(color=MODEL_COLOURS[0], alpha=0.2, linewidth=0)
     legend["tolerance"] = Line2D([], [], color="0.6", linewidth=0.7, linestyle=":")
     return legend | {status: Patch(color=colour) for status, colour in _COLOURS.items()}
 
@@ -69,6 +71,7 @@ def _draw_strip(
 ) -> None:
     """A threshold's status reaches halfway to its neighbours. A dot says whose strip it is."""
     edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    edges = edges + np.array([-0.5, 0.5]) if len(x) == 1 else edges
     bottom, top = _STRIP * (place + 0.2), _STRIP * (place + 1)
     for point, left, right in zip(points, edges[:-1], edges[1:], strict=False):
         if np.isfinite(left + right):
