@@ -283,3 +283,11 @@ def test_the_opening_does_not_clear_a_forecast_whose_verdict_has_a_fault():
     assert xt.summary(result)["status"].item() == "fault"
     assert "not shown to be wrong" not in opening(result)
     assert "trust is withheld, as the verdict has a fault" in opening(result)
+
+
+def test_the_showers_of_a_desert_do_not_hide_a_fault_far_out_elsewhere():
+    ds = archive(days=3000).drop_vars("mu")
+    deserts = [archive(seed, days=3000).drop_vars("mu") for seed in (1, 2)]
+    deserts = (xr.concat(deserts, "station") - stats.norm.ppf(0.994)).clip(0)
+    table = xt.trust_range(xt.assess(xr.concat([ds, deserts], "station")))
+    assert table["n_exceedances"].iloc[-1] < 50 < (deserts.obs > 0).sum()

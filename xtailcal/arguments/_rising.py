@@ -38,16 +38,21 @@ class RisingThreshold(NamedTuple):
     fraction: float = 0
     offset: float = 0
     fixed: float | None = None
+    # Beyond the call's last threshold: an infinite one, for the cases in which it cannot rise.
+    # Their events would else never run out, and would hide a fault among the few others.
+    otherwise: float | None = None
 
     def of(self, thresholds: Array) -> Array:
         """Its value, from the call's `thresholds` along their last axis."""
         if self.fixed is not None:
             return np.full(thresholds.shape[:-1], self.fixed)
-        own = thresholds[..., self.row]
+        own, step = thresholds[..., self.row], np.asarray(self.offset)
         if self.fraction:
-            distance = thresholds[..., self.towards] - own
-            own = own + self.fraction * np.where(np.isfinite(distance), distance, 0)
-        return own + self.offset if self.offset else own
+            step = self.fraction * (thresholds[..., self.towards] - own)
+        elif not self.offset:
+            return own
+        rises = np.isfinite(moved := own + step) & (step != 0)
+        return np.where(rises, moved, own if self.otherwise is None else self.otherwise)
 
 
 def rising_thresholds(
@@ -163,7 +168,8 @@ def _between_quantiles(cases: Cases, shares: Array) -> list[RisingThreshold]:
         # Beyond the highest, the widest pair gives the steadiest step.
         row, towards = rows[place], rows[(place + 1) % len(rows)]
         fraction = math.log(share / shares[row]) / math.log(shares[towards] / shares[row])
-        series.append(RisingThreshold(row, towards, fraction))
+        otherwise = cases.sign * np.inf if fraction < 0 else None
+        series.append(RisingThreshold(row, towards, fraction, otherwise=otherwise))
     return series
 
 
@@ -177,5 +183,7 @@ def _by_multiples(cases: Cases, rows: list[int]) -> list[RisingThreshold]:
     distances = [np.diff(np.quantile(own, [0.9, 0.99]))[0] for own in known if len(own)]
     distances = [distance for distance in distances if distance > 0]
     offsets = cases.sign * np.median(distances) * np.array(_MULTIPLES) if distances else []
-    further = [RisingThreshold(rows[-1], offset=float(offset)) for offset in offsets]
+    further = [
+        RisingThreshold(rows[-1], offset=float(x), otherwise=cases.sign * np.inf) for x in offsets
+    ]
     return [*map(RisingThreshold, _thinned(rows)), *further]

@@ -248,12 +248,10 @@ class EvaluatedBatch:
             )
 
             number, chance = number + len(columns), answer.probability[:, -1]
-            if np.isnan(
-                chance
-            ).any():  # it may yet have a probability if its points lie further out
-                chance = np.where(
-                    np.isnan(chance), distribution.probability_bounds(highest)[0], chance
-                )
+            if (is_unstated := np.isnan(chance)).any():
+                # Such a case is done with only once the threshold has passed its last point.
+                least, most = distribution.probability_bounds(highest)
+                chance = np.where(is_unstated, (least > 0) | (most == 1), chance)
             left = np.flatnonzero(query.exceeds[:, -1] | exceeds[:, -1] | (chance > 0))
             if number < len(series) and len(left) < _DROPPED_BELOW * len(case):
                 case, distribution, y = case[left], distribution.take(left), y[left]

@@ -73,6 +73,7 @@ def _values(
         attrs["long_name"] = "threshold of the range"
         return xr.Variable(RANGE_DIM, [rising.fixed for rising in series], attrs)
 
+    @np.errstate(invalid="ignore")
     def along_range(means: Array) -> Array:
         flat = means.reshape(*means.shape[: means.ndim - len(thresholds.sizes)], -1)
         return np.stack([rising.of(flat) for rising in series], axis=-1)

@@ -78,6 +78,8 @@ def _of_one(points: Sequence[RangePoint], units: RangeUnits, within: str) -> str
     """A sentence for each stretch of thresholds of which the same is known, and one on the rest."""
     stretches = [list(own) for _, own in itertools.groupby(points, lambda point: point.trust)]
     known = [stretch for stretch in stretches if stretch[0].trust != Trust.UNDECIDED]
+    if not known and all(np.isnan(point.pvalue) for point in points):
+        return f"The number of events could not be tested {_span(points, units)}."
     if not known:
         return (
             f"The number of events is not shown to be wrong {_span(points, units)}, but the data "
@@ -113,4 +115,6 @@ def _of_many(ranges: Ranges, units: RangeUnits, within: str, among: str) -> str:
     if ends:
         nearest, furthest = units.text(ends[0]), units.text(ends[-1])
         text += f", as far as {nearest}" + (f" to {furthest}" if furthest != nearest else "")
-    return f"{text}. Too few or too many are forecast at some threshold in {n_faulty or 'none'}."
+    if n_faulty:
+        text += f". In {n_faulty}, too few or too many are forecast at some threshold"
+    return f"{text}."

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -138,9 +138,10 @@ def range_faults(result: xr.Dataset, alpha: float, tolerance: float) -> list[Gro
 
 
 def _as_group(point: RangePoint, label: str) -> GroupFault:
-    finding = Finding._make(
-        [GroupKind.THRESHOLD, label, *[np.nan] * (len(Finding._fields) - 4), False, ""]
-    )._replace(
+    unknown: Any = dict.fromkeys(set(Finding._fields) - set(Finding._field_defaults), np.nan)
+    finding = Finding(**unknown)._replace(
+        kind=GroupKind.THRESHOLD,
+        group=label,
         n_exceedances=point.n_exceedances,
         expected_exceedances=point.expected_exceedances,
         calibrated_exceedances=point.expected_exceedances,
