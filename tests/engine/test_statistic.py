@@ -93,12 +93,3 @@ def test_the_kernels_give_what_numpy_gives_for_quantiles(monkeypatch):
     assert in_numpy["range_n_left_out"].sum() > 0
     monkeypatch.setattr(_compile, "_LARGE_ARCHIVE", 0)
     xr.testing.assert_allclose(xt.assess(ds, 2), in_numpy, rtol=1e-6)
-
-
-def test_the_kernels_give_what_numpy_gives_for_quantiles(monkeypatch):
-    ds = rain(starts=300, members=20)
-    ds["forecast"] = ds.forecast.quantile([0.1, 0.5, 0.8, 0.9], "member")
-    in_numpy = xt.assess(ds, 2)
-    assert in_numpy["range_n_left_out"].sum() > 0
-    monkeypatch.setattr(_compile, "_LARGE_ARCHIVE", 0)
-    xr.testing.assert_allclose(xt.assess(ds, 2), in_numpy, rtol=1e-6)

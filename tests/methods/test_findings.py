@@ -35,8 +35,10 @@ def globe(spread_in_tropics):
 def test_a_hidden_fault_is_found_and_its_group_named(name):
     hidden = _hidden.HIDDEN[name]
     situation = partial(_hidden.tuned, error=hidden.error)
-    leaders = _hidden.leading_groups(situation, 10, 10, np.random.default_rng(0))
-    assert sum(_hidden.is_named(hidden, leader) for leader in leaders) >= 5
+    # The summer's fault is found in little over half of all archives, which ten cannot show.
+    n = 100 if name == "Summer too low" else 10
+    leaders = _hidden.leading_groups(situation, n, 10, np.random.default_rng(0))
+    assert sum(_hidden.is_named(hidden, leader) for leader in leaders) >= n / 2
 
 
 def test_the_verdict_says_where_and_by_how_much():

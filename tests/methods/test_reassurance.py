@@ -152,7 +152,8 @@ def test_gaps_in_storms_are_warned_of_beside_another_model_and_not_ranked(chunks
 def test_only_events_that_a_member_had_inform_on_severity(answer):
     ds, _ = stations(1800, 3, members=9, skill=0.2)
     ds["obs"] = ds.obs.where(ds.obs <= 2.4, 2.4 + 10 * (ds.obs - 2.4))
-    result = xt.assess(ds, 2.4)
+    assert row_of(xt.assess(ds, 2.4))["faults"] == "too_few_forecast"  # at further thresholds
+    result = xt.assess(ds, 2.4, trust_range=False)
     n_above = (ds.forecast > 2.4).sum("member").where(ds.obs > 2.4)
     assert result.n_informative == (n_above > 0).sum()
     assert result.drawn_share.item() == pytest.approx((1 / (n_above + 1)).mean().item(), rel=1e-6)

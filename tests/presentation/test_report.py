@@ -10,7 +10,7 @@ import xtailcal as xt
 
 SECTIONS = {
     "too rarely": ["ratios", "findings", "misses"],
-    "sound is better than": ["scorecard", "findings", "misses"],
+    "sound is better than": ["range", "scorecard", "findings", "misses"],
     "ALARM": ["figures"],
     "Brier score": ["figures"],
 }

@@ -84,9 +84,13 @@ def verdicts_of(
 
     further = range_faults(result, alpha, tolerance) if has_range(result) else [None] * len(rows)
     if has_findings(result) and is_map(result):
-        further = [None if x is None or is_minor(x, tolerance) else x for x in further]
-        regions = zip(regions_of_cells(result, alpha, tolerance), further, strict=True)
-        verdicts = list(map(_within_region, verdicts, [own or whole for own, whole in regions]))
+        regions = regions_of_cells(result, alpha, tolerance)
+        # A faulty region also shows in the range of its map, and must not count against the rest.
+        explained = {id(fault) for fault, region in zip(further, regions, strict=True) if region}
+        for i, fault in enumerate(further):
+            if fault is not None and id(fault) not in explained and not is_minor(fault, tolerance):
+                regions[i] = fault
+        verdicts = list(map(_within_region, verdicts, regions))
     elif has_findings(result):
         rejected = [i for i, verdict in enumerate(verdicts) if verdict.status == Status.FAULT]
         for i, findings in zip(rejected, findings_of(result, rejected), strict=True):
