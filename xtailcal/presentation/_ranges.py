@@ -21,6 +21,7 @@ _SENTENCES = {
     Trust.TOO_MANY_FORECAST: "{span} too many events are forecast",
     Trust.OTHER_FAULT: "{span} the number of events is right, {within}, but other faults remain",
     Trust.FAULT_IN_VERDICT: "{span} trust is withheld, as the verdict has a fault",
+    Trust.UNDECIDED: "{span} the number of events is not shown to be wrong, but is not trusted",
     Trust.OUTSIDE_POINTS: "{span} many events lie where the forecast states no probability",
 }
 
@@ -85,17 +86,14 @@ def _of_one(points: Sequence[RangePoint], units: RangeUnits, within: str) -> str
             f"The number of events is not shown to be wrong {_span(points, units)}, but the data "
             f"cannot show that it is right, {within}."
         )
-    sentences = [
-        _SENTENCES[stretch[0].trust].format(span=_span(stretch, units), within=within)
-        for stretch in known
-    ]
-    beyond = f"beyond {units.text(known[-1][-1])}"
-    gaps = [_span(x, units) for x in stretches[:-1] if x[0].trust == Trust.UNDECIDED]
-    if gaps:
-        sentences.append(
-            f"{' and '.join(gaps)} their number is not shown to be wrong, but trust is not earned"
-        )
-    sentences.append(f"{beyond} the data cannot tell")
+    sentences = []
+    for number, stretch in enumerate(stretches):
+        # The last open stretch is told below, and a single open threshold between two is no loss.
+        is_told = number < len(stretches) - 1 and (number == 0 or len(stretch) > 1)
+        if is_told or stretch[0].trust != Trust.UNDECIDED:
+            span = _span(stretch, units)
+            sentences.append(_SENTENCES[stretch[0].trust].format(span=span, within=within))
+    sentences.append(f"beyond {units.text(known[-1][-1])} the data cannot tell")
     return " ".join(f"{text[0].upper()}{text[1:]}." for text in sentences)
 
 

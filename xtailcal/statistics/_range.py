@@ -151,7 +151,7 @@ def _add_terms(
     for j in range(len(exceeds)):
         n_came = n_due = observed = expected = joint = variance = member_weight = left_out = 0.0
         for i in range(len(index)):
-            p, came = probability[j, i], np.float64(exceeds[j, i])
+            p, came = probability[j, i], 1.0 * exceeds[j, i]
             if np.isnan(p):
                 p, came, left_out = 0.0, 0.0, left_out + came
             w, g, q = weights[i] if len(weights) else 1.0, 0.0, p

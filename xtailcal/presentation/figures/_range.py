@@ -1,5 +1,6 @@
 """The occurrence ratio along the range of thresholds, with its band and what can be trusted."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -69,20 +70,17 @@ def draw_ranges(
 def _draw_strip(
     ax: Axes, x: np.ndarray, points: Sequence[RangePoint], place: int, colour: str | None
 ) -> None:
-    """A threshold's status reaches halfway to its neighbours. A dot says whose strip it is."""
-    edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-    edges = edges + np.array([-0.5, 0.5]) if len(x) == 1 else edges
-    bottom, top = _STRIP * (place + 0.2), _STRIP * (place + 1)
-    for point, left, right in zip(points, edges[:-1], edges[1:], strict=False):
-        if np.isfinite(left + right):
+    """What lies between thresholds of different status is undecided. A dot says whose it is."""
+    bottom, top = _STRIP * (place + 0.35), _STRIP * (place + 0.85)
+    statuses = [point.trust.status for point in points]
+    spans = [("undecided", x)]
+    for status, run in itertools.groupby(range(len(x)), statuses.__getitem__):
+        spans.append((status, x[list(run)]))
+    for status, own in spans:
+        if len(own) and np.isfinite(own).all():
+            # Its edge keeps a single threshold in sight.
             ax.axvspan(
-                left,
-                right,
-                bottom,
-                top,
-                color=_COLOURS[point.trust.status],
-                linewidth=0.5,
-                zorder=4,
+                own[0], own[-1], bottom, top, color=_COLOURS[status], linewidth=2.5, zorder=4
             )
     if colour:
         ax.plot(
