@@ -291,3 +291,11 @@ def test_the_showers_of_a_desert_do_not_hide_a_fault_far_out_elsewhere():
     deserts = (xr.concat(deserts, "station") - stats.norm.ppf(0.994)).clip(0)
     table = xt.trust_range(xt.assess(xr.concat([ds, deserts], "station")))
     assert table["n_exceedances"].iloc[-1] < 50 < (deserts.obs > 0).sum()
+
+
+def test_results_that_were_joined_keep_their_own_ranges():
+    parts = [xt.assess(archive(seed, days=400), [1, 2]) for seed in (0, 1)]
+    parts = [part.drop_dims("miss") for part in parts]
+    joined = xr.concat(parts, pd.Index(["a", "b"], name="model"), join="outer", data_vars="all")
+    for part, (_, own) in zip(parts, xt.trust_range(joined).groupby("model"), strict=True):
+        assert_allclose(own["ratio"], xt.trust_range(part)["ratio"])

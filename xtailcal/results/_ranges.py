@@ -87,28 +87,32 @@ def _points_of(result: xr.Dataset) -> list[list[RangePoint]]:
 
     A selection from a result lacks the thresholds below its lowest row.
     """
-    sizes = {dim: result.sizes[dim] for dim in [*range_dims(result), _DIM]}
-    columns = [
-        result[f"range_{name}"]
-        .variable.set_dims(sizes)
-        .transpose(*sizes)
-        .values.reshape(-1, sizes[_DIM])
-        for name in _STORED_FIELDS
-    ]
-    starts = result["range_start"].transpose(*threshold_dims(result)).values.ravel()
-    is_reached = (starts >= 0) & (starts <= result[_DIM].values[:, None])
-    below = np.argmax(np.where(is_reached, starts, -1), axis=1)
+    columns = [_by_range(result, f"range_{name}", [_DIM]) for name in _STORED_FIELDS]
+    starts = _by_range(result, "range_start", threshold_dims(result))[:, None]
+    is_reached: Array = (starts >= 0) & (starts <= result[_DIM].values[:, None])
+    below = np.argmax(np.where(is_reached, starts, -1), axis=-1)
 
     ranges = []
-    for own in np.stack(columns, axis=-1)[:, is_reached.any(axis=1)].tolist():
-        rows = below[is_reached.any(axis=1)].tolist()
-        points = [
-            RangePoint._make([*x, row, Trust.UNDECIDED]) for x, row in zip(own, rows, strict=True)
-        ]
-        while points[1:] and _n_events(points[-1]) < FEWEST_EVENTS:
+    for values, rows, is_kept in zip(
+        np.stack(columns, -1), below, np.asarray(is_reached.any(-1)), strict=True
+    ):
+        own = zip(values[is_kept].tolist(), rows[is_kept].tolist(), strict=True)
+        points = [RangePoint._make([*numbers, row, Trust.UNDECIDED]) for numbers, row in own]
+        while points[1:] and not _n_events(points[-1]) >= FEWEST_EVENTS:
             points.pop()
         ranges.append(points)
     return ranges
+
+
+def _by_range(result: xr.Dataset, name: str, dims: list[Hashable]) -> Array:
+    """A variable with a row for each range, and a column for each entry of `dims`."""
+    sizes = {dim: result.sizes[dim] for dim in [*range_dims(result), *dims]}
+    values = result[name].variable.set_dims(sizes).transpose(*sizes).values
+    return values.reshape(-1, math.prod(sizes[dim] for dim in dims))
+
+
+def _n_thresholds(result: xr.Dataset) -> int:
+    return math.prod(result.sizes[dim] for dim in threshold_dims(result))
 
 
 def _n_events(point: RangePoint) -> float:
@@ -126,7 +130,7 @@ def _positions(result: xr.Dataset) -> Array:
 
 def range_faults(result: xr.Dataset, alpha: float, tolerance: float) -> list[GroupFault | None]:
     """For each row, the clearest fault in its part of the range, preferring one that matters."""
-    n_thresholds, units = result["range_start"].size, RangeUnits.of(result)
+    n_thresholds, units = _n_thresholds(result), RangeUnits.of(result)
     side = "below" if is_lower_tail(result) else "above"
     clearest = {}
     for number, points in enumerate(_points_of(result)):
@@ -168,7 +172,7 @@ def ranges_of(
     result: xr.Dataset, verdicts: Sequence[Verdict], alpha: float, tolerance: float
 ) -> list[list[RangePoint]]:
     """Each range along `range_dims`, with what is known at each of its thresholds."""
-    n_thresholds, findings = result["range_start"].size, findings_of(result)
+    n_thresholds, findings = _n_thresholds(result), findings_of(result)
     by_position: list[list[Verdict]] = [[] for _ in findings]
     for position, verdict in zip(_positions(result).tolist(), verdicts, strict=True):
         by_position[position].append(verdict)
