@@ -44,6 +44,16 @@ def assess(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     peers = "rank histogram, Brier score and reliability by `scores` and `xskillscore`"
     yield Row("Stations: `assess` of one threshold, by lead", peers, *times, 1 / 30)
 
+    ds, logistic = (
+        ds.assign(mu=ds.forecast.mean("number").persist()),
+        xt.Parametric("logistic", loc="mu"),
+    )
+    times = race(
+        lambda: xt.assess(ds, THRESHOLDS, forecast=logistic).compute(),
+        lambda: xt.assess(ds, THRESHOLDS, forecast=logistic, trust_range=False).compute(),
+    )
+    yield Row("Stations: `assess` of a distribution", "without the range of thresholds", *times, 2)
+
 
 def compare(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     ds = stations.assign(other=1.1 * stations.forecast).chunk(CHUNKS)

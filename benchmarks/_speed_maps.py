@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -27,8 +28,8 @@ def _write_globe(path: Path, years: int) -> Path:
     return path
 
 
-def _assess(path: Path, dim: str | None = None, threshold: float | None = None) -> None:
-    xt.assess(xr.open_dataset(path), threshold, dim=dim).compute()
+def _assess(path: Path, dim: str | None = None, **options: Any) -> None:
+    xt.assess(xr.open_dataset(path), dim=dim, **options).compute()
 
 
 def _mean(path: Path) -> None:
@@ -43,6 +44,8 @@ def globe(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     yield Row("Globe, one year: `assess` at the 99% quantile", MEAN, *times, 2.5)
     times = race(lambda: _assess(one), lambda: _mean(one))
     yield Row("Globe, one year: `assess` with no options", MEAN, *times, 6)
+    times = race(lambda: _assess(one, trust_range=False), lambda: _mean(one))
+    yield Row("The same without the range of thresholds", MEAN, *times, 6)
 
     short, long = (in_own_process(_assess, path)[1] / 1e9 for path in (one, four))
     times = race(lambda: _assess(four), lambda: _mean(four), slow=True)
