@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import xtailcal as xt
 from xtailcal import _compile
 from xtailcal.arguments._cases import Arguments, resolve_cases
+from xtailcal.engine import _tables
 from xtailcal.engine._statistic import ResultVariable, Statistic
 from xtailcal.engine._sums import Totals
 from xtailcal.methods._calculation import Request, calculate, settings_for
@@ -83,6 +84,7 @@ def test_the_kernels_give_what_numpy_gives(monkeypatch, tail, members_first, wei
 
     in_numpy = assessed()
     monkeypatch.setattr(_compile, "_LARGE_ARCHIVE", 0)
+    monkeypatch.setattr(_tables, "_PAIRS_AT_ONCE", 1)  # so that cases are dropped on the way out
     xr.testing.assert_allclose(assessed(), in_numpy, rtol=1e-6)
 
 
@@ -92,4 +94,5 @@ def test_the_kernels_give_what_numpy_gives_for_quantiles(monkeypatch):
     in_numpy = xt.assess(ds, 2)
     assert in_numpy["range_n_left_out"].sum() > 0
     monkeypatch.setattr(_compile, "_LARGE_ARCHIVE", 0)
+    monkeypatch.setattr(_tables, "_PAIRS_AT_ONCE", 1)  # so that cases are dropped on the way out
     xr.testing.assert_allclose(xt.assess(ds, 2), in_numpy, rtol=1e-6)

@@ -27,7 +27,7 @@ from xtailcal.inputs import Storage
 # Cases that have fallen behind a rising threshold are dropped once less than this share is left.
 _DROPPED_BELOW = 0.7
 # Few cases are asked about several thresholds at once, up to about so many pairs.
-_PAIRS_AT_ONCE = 30_000
+_PAIRS_AT_ONCE = 200_000
 
 
 class TailTable:
