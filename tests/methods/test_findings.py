@@ -31,12 +31,17 @@ def globe(spread_in_tropics):
     return xr.Dataset({"obs": obs}), xt.Parametric("normal", scale=scale)
 
 
-@pytest.mark.parametrize("name", _hidden.HIDDEN)
-def test_a_hidden_fault_is_found_and_its_group_named(name):
+# The summer's fault is found in little over half of all archives, which ten cannot show.
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [
+        pytest.param(name, 100, marks=pytest.mark.slow) if name == "Summer too low" else (name, 10)
+        for name in _hidden.HIDDEN
+    ],
+)
+def test_a_hidden_fault_is_found_and_its_group_named(name, n):
     hidden = _hidden.HIDDEN[name]
     situation = partial(_hidden.tuned, error=hidden.error)
-    # The summer's fault is found in little over half of all archives, which ten cannot show.
-    n = 100 if name == "Summer too low" else 10
     leaders = _hidden.leading_groups(situation, n, 10, np.random.default_rng(0))
     assert sum(_hidden.is_named(hidden, leader) for leader in leaders) >= n / 2
 

@@ -121,6 +121,7 @@ def many_archives(n, **options):
     return xr.concat([archive(seed, **options) for seed in range(n)], "archive")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [0.4, 1])
 def test_the_band_holds_at_all_thresholds_together(shared):
     """With `shared` 1 all places have their events together, and few storms are left far out."""
@@ -132,6 +133,7 @@ def test_the_band_holds_at_all_thresholds_together(shared):
     assert_array_equal(misses_one, result.range_pvalue <= 0.05)
 
 
+@pytest.mark.slow
 def test_a_lack_of_rare_storms_is_no_fault():
     """All places share each storm, which the forecast cannot foresee."""
     obs = np.random.default_rng(0).normal(size=(200, 400, 1)).repeat(60, axis=2)
@@ -141,6 +143,7 @@ def test_a_lack_of_rare_storms_is_no_fault():
     assert (result.range_upper < 1).any("trust_range").mean() <= 0.03
 
 
+@pytest.mark.slow
 def test_a_ratio_just_beyond_the_tolerance_is_seldom_trusted():
     rng = np.random.default_rng(0)
     obs = rng.exponential(size=(300, 4000))
