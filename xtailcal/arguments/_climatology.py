@@ -15,7 +15,7 @@ from xtailcal._private import in_memory
 from xtailcal._types import Array, Block, Dims
 from xtailcal.arguments._blocks import duration, runs_of
 from xtailcal.arguments._persistence import mean_correlated_lag
-from xtailcal.arguments._sampling import sample_observations
+from xtailcal.arguments._sampling import sample_histories
 from xtailcal.arguments._thresholds import (
     FLAT,
     IN_SAMPLE,
@@ -51,8 +51,6 @@ _BY_CASE_CHUNK_BYTES = 2**22
 # The histories of so many bytes are read together. Observations that cannot be read place by place
 # are gone through several times, for a share of the places each.
 _TILE_BYTES, _PASS_BYTES, _MOST_PASSES = 16 * 2**20, 48 * 2**20, 8
-# The share of a record that is missing is found at so many places and times.
-_SAMPLED_PLACES, _SAMPLED_TIMES = 50, 400
 
 
 class _Pools(NamedTuple):
@@ -70,6 +68,11 @@ class _Pools(NamedTuple):
         """For each entry, the number of its pool. The entries of one pool share their quantiles."""
         keys = np.column_stack([self.place, self.day, self.group])
         return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+    def is_in_window(self, days: Array, middle: float) -> Array:
+        """Which `days` of the year lie within the window round the `middle` one."""
+        apart = np.abs(days - middle) % self.year_length
+        return np.minimum(apart, self.year_length - apart) <= self.window
 
 
 def climatological_quantiles(
@@ -173,13 +176,10 @@ def _record_length(
     if timeline is not None and timeline.leads and set(timeline.valid.dims) <= set(dims):
         length *= len(np.unique(timeline.valid.values)) / timeline.valid.size
     if pools is not None:
-        apart = np.abs(pools.day - np.median(pools.day)) % pools.year_length
-        length *= np.mean(np.minimum(apart, pools.year_length - apart) <= pools.window)
+        length *= np.mean(pools.is_in_window(pools.day, np.median(pools.day)))
         length /= pools.place.max() + 1
     if in_memory(obs.array.variable) or leave_out == "auto":
-        places = [dim for dim in obs.array.dims if dim not in dims]
-        sample = sample_observations(obs, [(places, _SAMPLED_PLACES), (dims, _SAMPLED_TIMES)])
-        present = np.mean(np.isfinite(sample), axis=1)
+        present = np.mean(np.isfinite(sample_histories(obs, dims)), axis=1)
         length *= np.median(present[present > 0]) if present.any() else 1
     return float(length)
 
@@ -399,8 +399,7 @@ def _by_pool(columns: Array, levels: Array, pools: _Pools, codes: Array) -> Arra
     for at_place in _split(pools.place):
         for on_day in _split(pools.day[at_place]):
             targets = at_place[on_day]
-            apart = np.abs(pools.day[at_place] - pools.day[targets[0]]) % pools.year_length
-            window = at_place[np.minimum(apart, pools.year_length - apart) <= pools.window]
+            window = at_place[pools.is_in_window(pools.day[at_place], pools.day[targets[0]])]
             window = window[np.argsort(pools.group[window], kind="stable")]
             values, groups = columns[window].T.copy(), pools.group[window]
             counts = len(window) - np.count_nonzero(np.isnan(values), axis=1)

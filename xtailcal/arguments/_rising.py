@@ -8,7 +8,7 @@ import numpy as np
 
 from xtailcal._types import Array
 from xtailcal.arguments._cases import Cases
-from xtailcal.arguments._sampling import sample_observations
+from xtailcal.arguments._sampling import sample_histories, sample_observations
 from xtailcal.arguments._thresholds import FLAT, Thresholds
 from xtailcal.inputs import conversion
 
@@ -24,7 +24,8 @@ _FEWEST_DUE, _STEPS_BEYOND = 3, 2
 _MULTIPLES = (0.15, 0.3, 0.5, 0.75, 1, 1.3, 1.6, 2, 2.5, 3.2, 4)
 # Of more thresholds of the call than this, only some are in the series.
 _MOST_OF_CALL = 12
-_SAMPLED, _SAMPLED_PLACES, _SAMPLED_TIMES = 100_000, 50, 400
+# So many observations are sampled, and so many cases of thresholds that vary by case.
+_SAMPLED, _SAMPLED_CASES = 100_000, 400
 
 
 class RisingThreshold(NamedTuple):
@@ -72,7 +73,7 @@ def rising_thresholds(
             return _between_quantiles(cases, shares)
         return _by_multiples(cases, np.argsort(-shares, kind="stable").tolist())
     sampled = sample_observations(
-        thresholds.field, [([FLAT], np.inf), (thresholds.field.case_dims, _SAMPLED_TIMES)]
+        thresholds.field, [([FLAT], np.inf), (thresholds.field.case_dims, _SAMPLED_CASES)]
     )
     totals = cases.sign * np.sum(sampled, axis=1, where=~np.isnan(sampled).any(axis=0))
     return _by_multiples(cases, np.argsort(totals, kind="stable").tolist())
@@ -177,8 +178,7 @@ def _by_multiples(cases: Cases, rows: list[int]) -> list[RisingThreshold]:
     """The call's own thresholds in the order of `rows`, and even steps beyond the last of them."""
     array, timeline = cases.obs.array, cases.timeline
     history = [dim for dim in array.dims if timeline is None or dim in timeline.history]
-    places = [dim for dim in array.dims if dim not in history]
-    sample = sample_observations(cases.obs, [(places, _SAMPLED_PLACES), (history, _SAMPLED_TIMES)])
+    sample = sample_histories(cases.obs, history)
     known = [cases.sign * own[~np.isnan(own)] for own in sample]
     distances = [np.diff(np.quantile(own, [0.9, 0.99]))[0] for own in known if len(own)]
     distances = [distance for distance in distances if distance > 0]

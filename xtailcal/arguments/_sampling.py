@@ -9,6 +9,8 @@ from xtailcal._types import Array
 from xtailcal.forecasts import Field
 from xtailcal.inputs import streamed
 
+_SAMPLED_PLACES, _SAMPLED_TIMES = 50, 400
+
 
 def sample_observations(obs: Field, axes: Sequence[tuple[Sequence[Hashable], float]]) -> Array:
     """One axis for each group of dimensions, thinned to about its number of entries.
@@ -24,6 +26,12 @@ def sample_observations(obs: Field, axes: Sequence[tuple[Sequence[Hashable], flo
     shape = [math.prod(part.sizes[dim] for dim in dims) for dims in groups]
     values = obs.storage.decode(part.values).astype(np.float64).reshape(shape)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def sample_histories(obs: Field, history: Sequence[Hashable]) -> Array:
+    """(place, time): a few places, each with a sample along the dimensions of its `history`."""
+    places = [dim for dim in obs.array.dims if dim not in history]
+    return sample_observations(obs, [(places, _SAMPLED_PLACES), (history, _SAMPLED_TIMES)])
 
 
 def _strides(sizes: Mapping[Hashable, int], most: float) -> dict[Hashable, slice]:

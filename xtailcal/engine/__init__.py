@@ -21,7 +21,7 @@ from xtailcal.engine._statistic import (
     with_needs,
 )
 from xtailcal.engine._sums import Extent, Rows, Runs, SparseTotals, Sums, Totals
-from xtailcal.engine._tables import EvaluatedBatch, FurtherOut, TailTable
+from xtailcal.engine._tables import EvaluatedBatch, TailTable
 
 __all__ = [
     "OBS",
@@ -30,7 +30,6 @@ __all__ = [
     "EvaluatedBatch",
     "Extent",
     "Finished",
-    "FurtherOut",
     "PerCase",
     "ResultVariable",
     "Rows",

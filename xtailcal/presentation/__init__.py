@@ -22,7 +22,7 @@ from xtailcal.presentation._labels import (
     subject_of,
     threshold_labels,
 )
-from xtailcal.presentation._ranges import range_labels, range_sentences, range_table
+from xtailcal.presentation._ranges import range_sentences, range_table
 from xtailcal.presentation._report import report_writer
 from xtailcal.presentation._sentences import (
     SCORE_NAMES,
@@ -53,7 +53,6 @@ __all__ = [
     "note_text",
     "place_coords",
     "place_dims",
-    "range_labels",
     "range_sentences",
     "range_table",
     "repair_text",

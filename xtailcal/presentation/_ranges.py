@@ -40,7 +40,7 @@ def range_table(result: xr.Dataset, ranges: Ranges) -> pd.DataFrame:
     return pd.concat([labels, table], axis=1)
 
 
-def range_labels(result: xr.Dataset) -> list[dict[str, str]]:
+def _range_labels(result: xr.Dataset) -> list[dict[str, str]]:
     """What tells each range from the others, by dimension."""
     dims = range_dims(result)
     texts = itertools.product(*(label_texts(result, dim) for dim in dims))
@@ -53,7 +53,7 @@ def range_sentences(result: xr.Dataset, ranges: Ranges, tolerance: float) -> lis
         return []
     units, within = RangeUnits.of(result), f"within {tolerance - 1:.0%}"
     by_subject: dict[str, list[Sequence[RangePoint]]] = {}
-    for labels, points in zip(range_labels(result), ranges, strict=True):
+    for labels, points in zip(_range_labels(result), ranges, strict=True):
         named = [x if dim == "model" else f"{dim} {x}" for dim, x in labels.items()]
         subject = ", ".join(named) if len(ranges) <= _FEW_RANGES else labels.get("model", "")
         if any(

@@ -24,7 +24,7 @@ from xtailcal.results._records import (
     Trust,
     Verdict,
 )
-from xtailcal.results._rows import row_dims
+from xtailcal.results._rows import count_thresholds, row_dims
 
 # Marks the thresholds of a range that ends at the last for which the forecast has a probability.
 ENDS_WITH_FORECAST = "ends_with_forecast"
@@ -111,10 +111,6 @@ def _by_range(result: xr.Dataset, name: str, dims: list[Hashable]) -> Array:
     return values.reshape(-1, math.prod(sizes[dim] for dim in dims))
 
 
-def _n_thresholds(result: xr.Dataset) -> int:
-    return math.prod(result.sizes[dim] for dim in threshold_dims(result))
-
-
 def _n_events(point: RangePoint) -> float:
     return max(point.n_exceedances + point.n_left_out, point.expected_exceedances) + 1e-9
 
@@ -130,7 +126,7 @@ def _positions(result: xr.Dataset) -> Array:
 
 def range_faults(result: xr.Dataset, alpha: float, tolerance: float) -> list[GroupFault | None]:
     """For each row, the clearest fault in its part of the range, preferring one that matters."""
-    n_thresholds, units = _n_thresholds(result), RangeUnits.of(result)
+    n_thresholds, units = count_thresholds(result), RangeUnits.of(result)
     side = "below" if is_lower_tail(result) else "above"
     clearest = {}
     for number, points in enumerate(_points_of(result)):
@@ -172,7 +168,7 @@ def ranges_of(
     result: xr.Dataset, verdicts: Sequence[Verdict], alpha: float, tolerance: float
 ) -> list[list[RangePoint]]:
     """Each range along `range_dims`, with what is known at each of its thresholds."""
-    n_thresholds, findings = _n_thresholds(result), findings_of(result)
+    n_thresholds, findings = count_thresholds(result), findings_of(result)
     by_position: list[list[Verdict]] = [[] for _ in findings]
     for position, verdict in zip(_positions(result).tolist(), verdicts, strict=True):
         by_position[position].append(verdict)

@@ -116,9 +116,14 @@ def family_dims(result: xr.Dataset) -> list[Hashable]:
     return [dim for dim in result["n_cases"].dims if dim not in ("model", *threshold_dims(result))]
 
 
+def count_thresholds(result: xr.Dataset) -> int:
+    """How many rows each model, kept place and stratum has."""
+    return math.prod(result.sizes[dim] for dim in threshold_dims(result))
+
+
 def rows_by_place(result: xr.Dataset) -> list[slice]:
     """For each model, kept place and stratum, the rows of its thresholds."""
-    n_thresholds = math.prod(result.sizes[dim] for dim in threshold_dims(result))
+    n_thresholds = count_thresholds(result)
     return [slice(i, i + n_thresholds) for i in range(0, result["n_cases"].size, n_thresholds)]
 
 
