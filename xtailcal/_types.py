@@ -1,5 +1,7 @@
 """Type aliases shared by all stages."""
 
+import datetime
+import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -10,7 +12,9 @@ from xarray.groupers import Grouper
 Array: TypeAlias = NDArray[Any]
 Quantity: TypeAlias = float | str
 Grid: TypeAlias = Quantity | Sequence[Quantity] | Array
-Threshold: TypeAlias = Grid | xr.DataArray
+Threshold: TypeAlias = Grid | xr.DataArray | os.PathLike[str]
+Record: TypeAlias = xr.DataArray | xr.Dataset | str | os.PathLike[str]
+Duration: TypeAlias = str | datetime.timedelta
 Variable: TypeAlias = str | xr.DataArray
 Parameter: TypeAlias = Variable | float
 Weights: TypeAlias = Variable | Sequence[Variable] | None

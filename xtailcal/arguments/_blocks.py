@@ -12,6 +12,7 @@ import xarray as xr
 from xtailcal._cutoffs import FEWEST_BLOCKS
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Block
+from xtailcal.arguments._event import Event
 from xtailcal.arguments._persistence import mean_correlated_lag
 from xtailcal.arguments._timeline import DAY, YEAR, Timeline
 from xtailcal.forecasts import Field
@@ -168,6 +169,9 @@ def choose_blocks(
         }, "One block, as no times are pooled and all cases may share their weather."
 
     span, lag = timeline.span(kept), mean_correlated_lag(obs, timeline, kept)
+    # The windows of an event share their days with those of other starts, as pooled leads do.
+    if (event := Event.of(obs.array)) is not None and timeline.valid_dates is not None:
+        span += event.reach_seconds / timeline.spacing
     years = {
         dim: Blocking(dim, 1, np.arange(sizes[dim])) for dim in timeline.years if dim in pooled
     }

@@ -25,6 +25,7 @@ from xtailcal._types import (
     Weights,
 )
 from xtailcal.arguments._blocks import Blocks, choose_blocks, is_auto, resolve_blocks
+from xtailcal.arguments._event import EVENT_THRESHOLD, Event
 from xtailcal.arguments._resolution import Resolutions, choose_resolution, resolve_resolution
 from xtailcal.arguments._strata import Stratum, resolve_strata
 from xtailcal.arguments._thresholds import Thresholds, resolve_thresholds
@@ -68,6 +69,8 @@ from xtailcal.inputs import (
     to_number,
     units_of,
 )
+
+_MOST_KEPT_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,22 @@ class Cases:
     def has_named_models(self) -> bool:
         """Whether the forecasts came by name, so that a result has the dimension ``model``."""
         return None not in self.forecasts
+
+    @property
+    def layout(self) -> xr.Dataset:
+        """A Dataset with the cases' dimensions and coordinates, and no values."""
+        return coords_only(self.sizes, self.coords)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the observations or some forecast are in chunks."""
+        fields = [self.obs, *(one for model in self.models for one in model.fields.values())]
+        return any(one.array.chunks is not None for one in fields)
+
+    @property
+    def event(self) -> Event | None:
+        """The event that the cases were made into, if they were."""
+        return Event.of(self.obs.array)
 
     @functools.cached_property
     def timeline(self) -> Timeline | None:
@@ -212,7 +231,7 @@ class Cases:
 
     def thresholds(self, threshold: Threshold, name: str = "threshold") -> Thresholds:
         """Resolve an argument that holds thresholds, and align it with the cases."""
-        resolved = resolve_thresholds(threshold, self.source, self.sizes, name)
+        resolved = resolve_thresholds(threshold, self.source, self.layout, name)
         return replace(resolved, field=self.aligned(resolved.field))
 
 
@@ -238,6 +257,8 @@ def resolve_cases(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
     if obs is None:
         obs = _inferred_obs(arguments, forecasts, source, needs_obs)
     observed = source.field(obs, "obs", "value")
+    if arguments.for_verdicts:
+        observed = _read_if_costly(observed)
     source.obs_storage, source.obs_dims = observed.storage, observed.array.dims
     models = [forecast._bind(source) for forecast in forecasts.values()]
 
@@ -269,6 +290,16 @@ def resolve_cases(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
     _add_weights(cases, arguments.weights)
     source.log.emit_warnings(" These are arguments of ds.tailcal.declare, as of xtailcal.pair.")
     return cases
+
+
+def _read_if_costly(obs: Field) -> Field:
+    """An aggregate's observations depend on where there are members, so that each sample of them
+    would read all the forecasts. They are read once, unless they are too large to keep.
+    """
+    event = Event.of(obs.array)
+    if event is None or not event.joins or obs.array.nbytes > _MOST_KEPT_BYTES:
+        return obs
+    return replace(obs, array=obs.array.copy(deep=False, data=obs.array.variable.compute().data))
 
 
 def _forecasts(
@@ -375,6 +406,7 @@ def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> No
             + " (what to keep)."
         )
     kept_columns: list[str] = []
+    cases.kept = [dim for dim in cases.sizes if dim == EVENT_THRESHOLD]
     if arguments.dim is not None:
         pooled = require_dims(arguments.dim, cases.sizes)
         cases.kept = [dim for dim in cases.sizes if dim not in pooled]
@@ -387,7 +419,7 @@ def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> No
             kept_columns = [key for key in table_keys(cases.obs.array) if find_name(key, listed)]
             listed = [name for name in listed if find_name(name, kept_columns) is None]
         kept = require_dims(listed, cases.sizes)
-        cases.kept = [dim for dim in cases.sizes if dim in kept]
+        cases.kept = [dim for dim in cases.sizes if dim in (*kept, *cases.kept)]
 
     unread = {one.array.data.name for one in fields if one.array.chunks is not None}
     cases.strata = [
@@ -400,7 +432,7 @@ def _add_grouping(cases: Cases, arguments: Arguments, fields: list[Field]) -> No
 def _add_weights(cases: Cases, weights: Weights) -> None:
     """Several weights are multiplied, as a mask and the cells' areas."""
     given = list(weights) if isinstance(weights, list | tuple) else [weights]
-    data = coords_only(cases.sizes, cases.coords)
+    data = cases.layout
     by_area, factors, is_by_area = area_weights(data, cases.kept), [], False
     for factor in given:
         word = factor if isinstance(factor, str) else None
@@ -447,7 +479,10 @@ def _add_rounding(cases: Cases, resolution: Resolution) -> None:
         rounding, choice, cases.mixed_resolution = choose_resolution(
             cases.obs, cases.source.units, history
         )
-        cases.choices.append(choice)
+        if cases.mixed_resolution and cases.event:  # as means of more and of fewer readings are
+            cases.mixed_resolution = ""
+        else:
+            cases.choices.append(choice)
     else:
         rounding = resolve_resolution(resolution, cases.source)
     if rounding is not None:

@@ -24,7 +24,6 @@ from xtailcal.arguments._regions import (
     places_of,
     station_partitions,
 )
-from xtailcal.arguments._timeline import coords_only
 from xtailcal.inputs import coord_with, dims_with, durations
 
 _MOST_LEAD_RANGES = 6
@@ -83,7 +82,7 @@ class Grouping:
 
 def grouping_of(cases: Cases) -> Grouping | None:
     """The groups that the cases' coordinates allow. None if the result is too large for any."""
-    data = coords_only(cases.sizes, cases.coords)
+    data = cases.layout
     places = places_of(data, cases.timeline, cases.kept)
     if places is not None and _is_map(places, cases):
         return _of_map(places)

@@ -75,6 +75,8 @@ def rising_thresholds(
     sampled = sample_observations(
         thresholds.field, [([FLAT], np.inf), (thresholds.field.case_dims, _SAMPLED_CASES)]
     )
+    if thresholds.rows:  # each row of a table is for one time and one threshold
+        sampled = np.concatenate(sampled.reshape(-1, thresholds.size, sampled.shape[1]), axis=1)
     totals = cases.sign * np.sum(sampled, axis=1, where=~np.isnan(sampled).any(axis=0))
     return _by_multiples(cases, np.argsort(totals, kind="stable").tolist())
 

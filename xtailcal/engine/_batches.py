@@ -179,7 +179,7 @@ class Batch:
         if unset.any() and np.any(unset.any(axis=1) & ~np.isnan(self.y)):
             raise InputError(
                 "The threshold is NaN for cases that have an observation: "
-                "fill it in, or leave those cases out."
+                "fill it in, let it cover their valid times, or leave those cases out."
             )
         return thresholds, storage
 

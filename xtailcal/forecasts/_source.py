@@ -1,6 +1,7 @@
 """From names, DataArrays and numbers to the fields that the engine reads."""
 
 import hashlib
+import json
 import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from xtailcal._private import unread_data
 from xtailcal._types import Array
 from xtailcal.inputs import (
     IDENTITY,
+    PREPARATION,
     InputLog,
     Storage,
     as_slice,
@@ -79,6 +81,18 @@ class Source:
         raise InputError(
             f"Cannot use a {type(value).__name__} as {what}: give a variable's name or a DataArray."
         )
+
+    @property
+    def variable_names(self) -> list[str]:
+        """What the observations and the forecasts were called in their own files."""
+        names = [self.dataset.attrs.get(f"{side}_variable") for side in ("obs", "forecast")]
+        return [str(name) for name in (*names, *self.dataset.data_vars) if name]
+
+    @property
+    def interpolation(self) -> str | None:
+        """The method by which `pair` was asked to interpolate, if it was."""
+        records = (x.attrs[PREPARATION] for x in self.dataset.values() if PREPARATION in x.attrs)
+        return json.loads(next(records, "{}")).get("interpolate")
 
     def holds(self, array: xr.DataArray) -> bool:
         """Whether `array` is a variable of the dataset, and not another that shares its name."""

@@ -11,7 +11,7 @@
 and `_loading` join the sides, for Python and for the command.
 """
 
-from xtailcal.inputs._archives import read_archive
+from xtailcal.inputs._archives import read_archive, read_field
 from xtailcal.inputs._conventions import over_members, plain_cf
 from xtailcal.inputs._declarations import Declarations
 from xtailcal.inputs._loading import (
@@ -39,9 +39,11 @@ from xtailcal.inputs.cf._labels import (
 )
 from xtailcal.inputs.cf._repairs import with_checked_masks
 from xtailcal.inputs.cf._roles import (
+    DISTRIBUTIONS,
     MONTHS,
     PLACES,
     RELATION,
+    ROLE,
     SECONDS,
     TIMES,
     canonical_rank,
@@ -70,7 +72,9 @@ from xtailcal.inputs.cf._units import (
     IDENTITY,
     Conversion,
     amount_text,
+    as_difference,
     conversion,
+    is_path,
     readable_units,
     split_quantity,
     to_number,
@@ -79,6 +83,7 @@ from xtailcal.inputs.cf._units import (
 )
 from xtailcal.inputs.files._chunks import (
     choose_chunks,
+    is_large_on_disk,
     read_labels,
     reread,
     stored_lazily,
@@ -92,6 +97,7 @@ from xtailcal.inputs.pairing._candidates import (
     forecast_candidates,
     obs_candidates,
     only_candidate,
+    weather_variables,
 )
 from xtailcal.inputs.pairing._evidence import (
     Sides,
@@ -100,8 +106,10 @@ from xtailcal.inputs.pairing._evidence import (
     require_agreement,
     stated_metadata,
 )
+from xtailcal.inputs.pairing._fields import at_places, calendar_dims, entries_for, is_on_other_grid
+from xtailcal.inputs.pairing._matching import counterpart
 from xtailcal.inputs.pairing._models import name_in_model, named_models
-from xtailcal.inputs.pairing._places import positions_of
+from xtailcal.inputs.pairing._places import chord_of, positions_of
 from xtailcal.inputs.pairing._steps import PREPARATION, SOURCE_UNITS, PairingOptions
 from xtailcal.inputs.resampling._accumulation import forecast_over
 from xtailcal.inputs.resampling._interpolation import interpolated
@@ -112,6 +120,7 @@ from xtailcal.inputs.tables._layout import table_keys
 __all__ = [
     "CASE_COUNTS",
     "CONVERTED",
+    "DISTRIBUTIONS",
     "HUGE",
     "IDENTITY",
     "MONTHS",
@@ -120,6 +129,7 @@ __all__ = [
     "PREFERRED",
     "PREPARATION",
     "RELATION",
+    "ROLE",
     "SECONDS",
     "SOURCE_UNITS",
     "TIMES",
@@ -136,20 +146,26 @@ __all__ = [
     "Sides",
     "Storage",
     "amount_text",
+    "as_difference",
     "as_slice",
     "assume_units",
+    "at_places",
+    "calendar_dims",
     "canonical_rank",
     "choose_chunks",
+    "chord_of",
     "comparable_labels",
     "conform",
     "conversion",
     "coord_with",
+    "counterpart",
     "date_keys",
     "declare",
     "decoded",
     "dims_with",
     "distribution_dim",
     "durations",
+    "entries_for",
     "example_labels",
     "find_name",
     "find_rounding",
@@ -163,6 +179,9 @@ __all__ = [
     "holds_probabilistic_forecasts",
     "hours",
     "interpolated",
+    "is_large_on_disk",
+    "is_on_other_grid",
+    "is_path",
     "label_of",
     "label_text",
     "labels_of",
@@ -183,6 +202,7 @@ __all__ = [
     "pooled_by_default",
     "positions_of",
     "read_archive",
+    "read_field",
     "read_labels",
     "readable_units",
     "ready_to_read",
@@ -209,5 +229,6 @@ __all__ = [
     "units_attrs",
     "units_of",
     "valid_times_if_known",
+    "weather_variables",
     "with_checked_masks",
 ]

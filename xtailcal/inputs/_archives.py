@@ -16,16 +16,24 @@ from xtailcal.inputs._conventions import along_leads, plain_cf
 from xtailcal.inputs._declarations import COLUMNS, Declarations
 from xtailcal.inputs._log import InputLog
 from xtailcal.inputs.cf._repairs import with_known_calendar, without_zero_fill
-from xtailcal.inputs.cf._roles import coord_with
+from xtailcal.inputs.cf._roles import coord_with, find_name
 from xtailcal.inputs.cf._times import times_as_numbers, valid_times_if_known
+from xtailcal.inputs.cf._wind import with_wind_speed
 from xtailcal.inputs.cf._zones import with_zone_out_of_units
 from xtailcal.inputs.files._chunks import chunked
 from xtailcal.inputs.files._joining import join_files
 from xtailcal.inputs.files._opening import format_of, identity, in_group, matching_paths, open_file
 from xtailcal.inputs.grib._cube import open_grib
-from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, only_candidate
+from xtailcal.inputs.pairing._candidates import (
+    forecast_candidates,
+    obs_candidates,
+    only_candidate,
+    weather_variables,
+)
+from xtailcal.inputs.pairing._rows import on_a_cube
 from xtailcal.inputs.tables._columns import Column
 from xtailcal.inputs.tables._frames import TABLE_FORMATS, read_frames
+from xtailcal.inputs.tables._layout import table_keys
 from xtailcal.inputs.tables._reading import table_as_datasets
 
 Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | str | os.PathLike[str]
@@ -39,6 +47,22 @@ def read_archive(archive: Archive, side: str, declared: Declarations, log: Input
     return first
 
 
+def read_field(archive: Archive, names: Collection[str], what: str, log: InputLog) -> xr.DataArray:
+    """A threshold, a record or a mask: the first of `names` in an archive, or its one variable."""
+    dataset = read_archive(archive, "obs", Declarations(variables=list(names)), log)
+    found = [own for name in names if (own := find_name(name, dataset.data_vars)) is not None]
+    found = found or weather_variables(dataset)
+    most = max((dataset[name].ndim for name in found), default=0)
+    found = [name for name in found if dataset[name].ndim == most]
+    if not found or (len(found) > 1 and find_name(found[0], names) is None):
+        raise InputError(
+            f"Cannot tell which of {listing(dataset.data_vars)} is the {what}: give that variable "
+            "alone."
+        )
+    field = dataset[found[0]]
+    return on_a_cube(field, None, None) if table_keys(field) else field
+
+
 def read_models(
     archive: Archive,
     side: str,
@@ -50,6 +74,13 @@ def read_models(
 
     `stations` are those of the forecasts, by which a table of observations may head its columns.
     """
+    models = _read_models(archive, side, declared, log, stations)
+    return {model: with_wind_speed(x, declared.variables, log) for model, x in models.items()}
+
+
+def _read_models(
+    archive: Archive, side: str, declared: Declarations, log: InputLog, stations: Collection[str]
+) -> dict[str | None, xr.Dataset]:
     if isinstance(archive, pd.DataFrame):
         return _read_table(archive, "", side, declared, log, stations)
     if not isinstance(archive, str | os.PathLike):

@@ -20,6 +20,7 @@ class InputLog:
         self.assumptions: list[str] = []
         self.warnings: list[str] = []
         self._warned_of: set[str] = set()
+        self._n_emitted = 0
         # For each side, the last time in each of its files, by the file's `identity`.
         self.last_times: dict[str, dict[str, float]] = {}
 
@@ -64,9 +65,10 @@ class InputLog:
         }
 
     def emit_warnings(self, suffix: str = "") -> None:
-        """Issue each warning as a `PairingWarning` that points at the user's own code."""
-        for message in self.warnings:
+        """Issue each new warning as a `PairingWarning` that points at the user's own code."""
+        for message in self.warnings[self._n_emitted :]:
             warnings.warn(message + suffix, PairingWarning, stacklevel=_users_frame())
+        self._n_emitted = len(self.warnings)
 
 
 def _users_frame() -> int:

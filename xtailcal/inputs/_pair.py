@@ -55,7 +55,7 @@ def pair(
         name, or a table with a column ``model``.
     variable : str or (str, str), optional
         The variable's name, or its names in the forecasts and in the observations. Inferred if
-        only one qualifies.
+        only one qualifies. For ``"wind_speed"``, a side may have only the wind's components.
     interpolate : {"nearest", "linear"}, optional
         Take each member from its grid to the observations' stations or grid.
     accumulated : {"start"}, optional

@@ -13,7 +13,13 @@ from xtailcal.methods._case_values import (
     quantile_threshold,
 )
 from xtailcal.methods._compare import compare, comparison
-from xtailcal.methods._defaults import with_defaults
+from xtailcal.methods._defaults import (
+    Asked,
+    own_return_levels,
+    thresholds_of_record,
+    thresholds_or_default,
+    with_defaults,
+)
 from xtailcal.methods._evaluate import evaluate
 from xtailcal.methods._inference import (
     binomial_test,
@@ -33,6 +39,7 @@ from xtailcal.methods._single_ratios import (
 )
 
 __all__ = [
+    "Asked",
     "Request",
     "assess",
     "binomial_test",
@@ -52,6 +59,7 @@ __all__ = [
     "misses",
     "occurrence_ratio",
     "own_names",
+    "own_return_levels",
     "quantile_threshold",
     "records_call",
     "reliability",
@@ -60,6 +68,8 @@ __all__ = [
     "severity_ratio",
     "summary",
     "sup_distance",
+    "thresholds_of_record",
+    "thresholds_or_default",
     "trust_range",
     "with_defaults",
 ]

@@ -9,8 +9,10 @@ from xtailcal._types import (
     Block,
     By,
     Dims,
+    Duration,
     Grid,
     ObservationError,
+    Record,
     Resolution,
     Tail,
     Threshold,
@@ -20,7 +22,7 @@ from xtailcal._types import (
 from xtailcal.arguments import Arguments
 from xtailcal.forecasts import Forecasts
 from xtailcal.methods._calculation import settings_for
-from xtailcal.methods._defaults import thresholds_or_default, u_or_default, with_defaults
+from xtailcal.methods._defaults import Asked, thresholds_or_default, u_or_default, with_defaults
 from xtailcal.methods._evaluate import evaluation
 from xtailcal.methods._provenance import records_call
 from xtailcal.methods._verdict_result import VerdictPlan
@@ -33,6 +35,8 @@ def assess(
     threshold: Threshold | None = None,
     *,
     quantile: float | Collection[float] | None = None,
+    climatology: Record | None = None,
+    return_period: Duration | Collection[Duration] | None = None,
     sweep: Threshold | bool | None = None,
     u: Grid | None = None,
     x: Grid | None = None,
@@ -73,12 +77,18 @@ def assess(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     quantile : float or list of float, optional
         Use each place's own climatological quantiles at these levels in place of `threshold`.
         With neither, the highest levels that leave enough exceedances are used, and they follow
         the time of year if the observations have a strong seasonal cycle.
+    climatology : DataArray or path, optional
+        A longer record of the observed variable. `quantile` then means its quantiles, and
+        ``quantile=1`` its records. They follow the time of year if it has a strong seasonal cycle.
+    return_period : str or list of str, optional
+        In place of `quantile`: the level that is passed so often on average, such as ``"2 years"``.
     sweep : bool, int, list or DataArray, optional
         Further thresholds at which only the occurrence ratio is computed. An integer n gives n
         evenly spaced thresholds between the lowest and the highest finite one; True means 101.
@@ -183,7 +193,9 @@ def assess(
             seed=seed,
         )
     )
-    thresholds = thresholds_or_default(cases, threshold, quantile)
+    thresholds = thresholds_or_default(
+        cases, Asked(threshold, quantile, climatology, return_period)
+    )
     settings = settings_for(cases, u=u_or_default(cases, u), x=x, level=level, cautious=True)
     plan = VerdictPlan(cases, thresholds, settings, trust_range)
     result = evaluation(cases, plan.requests(sweep), plan.settings)

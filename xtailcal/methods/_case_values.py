@@ -4,25 +4,30 @@ import json
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
 from xtailcal._cutoffs import is_beyond_record
-from xtailcal._errors import InputError
+from xtailcal._errors import InputError, require_choice
 from xtailcal._flags import NoteCode
-from xtailcal._types import Dims, Resolution, Tail, Threshold, Variable
+from xtailcal._types import Dims, Duration, Record, Resolution, Tail, Threshold, Variable
 from xtailcal.arguments import (
     QUANTILE_LEVEL,
     RECORD_LENGTH,
     Arguments,
+    Climatology,
     LeaveOut,
     Thresholds,
     climatological_quantiles,
+    coords_only,
     find_obs,
     resolve_cases,
+    return_levels,
+    timeline_of,
     unit_levels,
+    window_days,
 )
 from xtailcal.forecasts import Forecasts, Source
 from xtailcal.methods._calculation import calculate_per_case
@@ -74,8 +79,9 @@ def excess_pit(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     obs : str or DataArray, optional
         The observed variable. Inferred if only one qualifies.
     forecast : str, DataArray, Forecast or dict of these, optional
@@ -138,8 +144,9 @@ def exceedance_probability(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     with_obs : bool
         For an ensemble, give the share of its members and the observation together. Ranks stay
         uniform within bins of that share, but not within bins of the members' own share.
@@ -244,12 +251,15 @@ def forecast_quantile(
 
 def quantile_threshold(
     ds: xr.Dataset,
-    q: float | Collection[float],
+    q: float | Collection[float] | None = None,
     *,
     dim: Dims = None,
     obs: Variable | None = None,
     leave_out: LeaveOut = None,
     window: int | str | None = None,
+    climatology: Record | None = None,
+    return_period: Duration | Collection[Duration] | None = None,
+    tail: Tail = "upper",
 ) -> xr.DataArray:
     """Compute the quantiles of each station's or cell's own observations, for use as thresholds.
 
@@ -271,6 +281,13 @@ def quantile_threshold(
         run as the weather lasts.
     window : int or str, optional
         Use only the observations within so many days of the case's day of the year.
+    climatology : DataArray or path, optional
+        A longer record, whose quantiles are taken in place of the observations'. Any verified
+        days that it holds are left out of their own thresholds.
+    return_period : str or list of str, optional
+        In place of `q`: the level that is passed so often on average, such as ``"2 years"``.
+    tail : {"upper", "lower"}
+        On which side the level of a `return_period` is passed.
 
     Returns
     -------
@@ -296,6 +313,19 @@ def quantile_threshold(
     """
     source = Source(ds)
     observed = source.field(find_obs(source.dataset, obs), "obs", "value")
+    cases = coords_only(observed.array.sizes, dict(observed.array.coords))
+    record = None if climatology is None else Climatology.of(climatology, observed, source, cases)
+    if (q is None) == (return_period is None):
+        raise InputError("Give either q or return_period.")
+    if q is None:
+        require_choice("tail", tail, ("upper", "lower"))
+        timeline = record.timeline if record else timeline_of(cases.sizes, dict(cases.coords))
+        q = return_levels(cast(Duration, return_period), timeline, tail)
+    if record is not None:
+        if dim is not None or leave_out:
+            raise InputError("dim and leave_out are not for a climatology: leave them out.")
+        thresholds = record.thresholds(q, None if window is None else window_days(window))
+        return thresholds.by_case(observed.array.chunks is not None).labelled(cases, source.units)
     quantiles = climatological_quantiles(observed, q, dim, leave_out, window)
     length = quantiles.attrs[RECORD_LENGTH]
     for level in np.ravel(quantiles["quantile"]):

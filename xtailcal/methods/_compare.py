@@ -12,8 +12,10 @@ from xtailcal._types import (
     Block,
     By,
     Dims,
+    Duration,
     Grid,
     ObservationError,
+    Record,
     Resolution,
     Tail,
     Threshold,
@@ -24,7 +26,7 @@ from xtailcal.arguments import Arguments, Cases, Thresholds
 from xtailcal.engine import Statistic
 from xtailcal.forecasts import Ensemble, Forecasts
 from xtailcal.methods._calculation import Request, own_names, settings_for
-from xtailcal.methods._defaults import thresholds_or_default, u_or_default, with_defaults
+from xtailcal.methods._defaults import Asked, thresholds_or_default, u_or_default, with_defaults
 from xtailcal.methods._evaluate import evaluation
 from xtailcal.methods._provenance import records_call
 from xtailcal.methods._verdict_result import VerdictPlan
@@ -40,6 +42,8 @@ def compare(
     threshold: Threshold | None = None,
     *,
     quantile: float | Collection[float] | None = None,
+    climatology: Record | None = None,
+    return_period: Duration | Collection[Duration] | None = None,
     reference: str | None = None,
     u: Grid | None = None,
     level: float = 0.95,
@@ -77,11 +81,17 @@ def compare(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     quantile : float or list of float, optional
         Use each place's own climatological quantiles at these levels in place of `threshold`.
         With neither, the highest levels that leave enough exceedances are used.
+    climatology : DataArray or path, optional
+        A longer record of the observed variable. `quantile` then means its quantiles, and
+        ``quantile=1`` its records. They follow the time of year if it has a strong seasonal cycle.
+    return_period : str or list of str, optional
+        In place of `quantile`: the level that is passed so often on average, such as ``"2 years"``.
     reference : str, optional
         The name of the model that the others are compared with. By default the first.
     u : list of float, optional
@@ -173,7 +183,9 @@ def compare(
             seed=seed,
         )
     )
-    thresholds = thresholds_or_default(cases, threshold, quantile)
+    thresholds = thresholds_or_default(
+        cases, Asked(threshold, quantile, climatology, return_period)
+    )
     return comparison(
         cases, thresholds, reference, u=u, level=level, tolerance=tolerance, trust_range=trust_range
     )

@@ -3,23 +3,29 @@
 import math
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xtailcal._errors import InputError, option
-from xtailcal._types import Grid, Threshold
+from xtailcal._cutoffs import is_beyond_record
+from xtailcal._errors import InputError, joined, option
+from xtailcal._types import Duration, Grid, Record, Threshold
 from xtailcal.arguments import (
     Arguments,
     Cases,
+    Climatology,
     Thresholds,
     Timeline,
     climatological_quantiles,
     left_out_thresholds,
     resolve_cases,
+    return_levels,
+    sample_observations,
     seasonal_share,
+    unit_levels,
 )
-from xtailcal.forecasts import Probabilities
+from xtailcal.forecasts import Field, Probabilities
 from xtailcal.inputs import find_name
 from xtailcal.methods._case_values import ShareOrigin, exceedance_probability
 
@@ -33,6 +39,11 @@ _RARE, _COMMON = 0.05, 0.1
 # found within so many days of the year on either side, in steps of so many days.
 _STRONG_SEASONAL_SHARE, _WINDOW_DAYS, _DAY_STEP = 0.25, 30, 15
 _WINDOW_SHARE = (2 * _WINDOW_DAYS + _DAY_STEP) / 365
+_SEASONAL_CHOICE = (
+    f"Quantiles of the {_WINDOW_DAYS} days on either side of the time of year, as the "
+    "observations have a strong seasonal cycle."
+)
+_SAMPLED_COUNTS = 100_000
 # Neighbours share their extremes, so many places count for no more than so many.
 _MOST_INDEPENDENT_PLACES = 8
 # A result with more kept places than this gets short curves.
@@ -74,39 +85,55 @@ def _joint_strata(arguments: Arguments) -> dict[Hashable, xr.Variable]:
     return strata
 
 
-def thresholds_or_default(
-    cases: Cases, threshold: Threshold | None, quantile: float | Collection[float] | None
-) -> Thresholds:
-    """The thresholds that were given, or else each place's own quantiles."""
-    if threshold is not None and quantile is not None:
-        raise InputError(
-            "Give either "
-            + option("threshold")
-            + " or "
-            + option("quantile")
-            + ", or neither to have them chosen."
-        )
-    if threshold is not None:
-        return cases.thresholds(threshold)
-    if quantile is None and (stated := stated_thresholds(cases)):
-        cases.choices.append("The forecast's own thresholds, as it states no other probability.")
-        return cases.thresholds(stated)
+class Asked(NamedTuple):
+    """The arguments that say which thresholds are wanted."""
+
+    threshold: Threshold | None = None
+    quantile: float | Collection[float] | None = None
+    climatology: Record | None = None
+    return_period: Duration | Collection[Duration] | None = None
+
+    def require_one(self, may_be_open: bool = True) -> None:
+        """Refuse several at once, and also none unless the choice `may_be_open`."""
+        names = "threshold", "quantile", "return_period"
+        n_given = sum(getattr(self, name) is not None for name in names)
+        if n_given > 1 or not (n_given or may_be_open):
+            either = joined(", ", map(option, names[:2])) + " or " + option(names[2])
+            chosen = ", or neither to have them chosen." if may_be_open else "."
+            raise InputError("Give either " + either + chosen)
+        if self.threshold is not None and self.climatology is not None:
+            raise InputError(
+                "A climatology is for "
+                + option("quantile")
+                + " or "
+                + option("return_period")
+                + ", and has no use beside a threshold: leave one out."
+            )
+
+
+def thresholds_or_default(cases: Cases, asked: Asked) -> Thresholds:
+    """The thresholds that were given, or else quantiles of a record or of the observations."""
+    asked.require_one()
+    if asked.threshold is not None:
+        return cases.thresholds(asked.threshold)
+    if asked.climatology is not None:
+        return thresholds_of_record(cases, asked)
+    quantile = asked.quantile
+    if asked.return_period is not None:
+        quantile = own_return_levels(cases, asked.return_period)
+    if quantile is None and (natural := _natural_thresholds(cases)) is not None:
+        return cases.thresholds(natural)
 
     timeline = cases.timeline
     if timeline is None or timeline.dim not in cases.obs.array.dims:
         raise InputError("Local quantiles need observations at many times: give a threshold.")
     window = None
     if quantile is None:
-        is_seasonal = seasonal_share(cases.obs, timeline) > _STRONG_SEASONAL_SHARE
+        is_seasonal = _is_seasonal(cases.obs, timeline)
         quantile = _default_levels(cases, timeline, _WINDOW_SHARE if is_seasonal else 1)
-        named = " and ".join(f"{100 * level:g}%" for level in quantile)
-        cases.choices.append(f"Each place's {named} quantile, so that enough events are left.")
         if is_seasonal:
             window = _WINDOW_DAYS
-            cases.choices.append(
-                f"Quantiles of the {_WINDOW_DAYS} days on either side of the time of year, as the "
-                "observations have a strong seasonal cycle."
-            )
+            cases.choices.append(_SEASONAL_CHOICE)
     cases.choices.append(
         "Quantiles found without the days round each case, so that no event sets its own threshold."
     )
@@ -115,6 +142,94 @@ def thresholds_or_default(
         return left_out_thresholds(cases.obs, quantile, history, window, _DAY_STEP)
     local = climatological_quantiles(cases.obs, quantile, history, "auto", window, _DAY_STEP)
     return cases.thresholds(local)
+
+
+def _is_seasonal(obs: Field, timeline: Timeline | None) -> bool:
+    return timeline is not None and seasonal_share(obs, timeline) > _STRONG_SEASONAL_SHARE
+
+
+def thresholds_of_record(cases: Cases, asked: Asked, is_steady: bool = False) -> Thresholds:
+    """Quantiles of the climatology. They may follow the seasons, unless they must be steady."""
+    assert asked.climatology is not None
+    record = Climatology.of(asked.climatology, cases.obs, cases.source, cases.layout)
+    quantile, window = asked.quantile, None
+    if asked.return_period is not None:
+        quantile = return_levels(asked.return_period, record.timeline, cases.tail)
+        cases.choices.append(_return_period_choice(asked.return_period, quantile))
+    elif not is_steady and cases.has_dates and _is_seasonal(record.field, record.timeline):
+        window = _WINDOW_DAYS
+    if quantile is None:
+        if cases.timeline is None:
+            raise InputError("The cases have no times: give a " + option("quantile") + ".")
+        share = record.length(window) / cases.timeline.n_starts
+        quantile = _default_levels(cases, cases.timeline, share)
+
+    cases.choices.append(f"Quantiles of the climatology of {record.span_text}.")
+    if window is not None and record.resolves(unit_levels(quantile, "quantile"), window):
+        cases.choices.append(_SEASONAL_CHOICE)
+    elif window is not None:
+        window = None
+        cases.choices.append(
+            "Quantiles of the whole year, as the climatology is too short to give so rare a level "
+            "for each time of year."
+        )
+    if record.overlaps:
+        cases.choices.append(
+            "The climatology's months round each verified day are left out of its threshold, so "
+            "that no event sets its own."
+        )
+    return record.thresholds(quantile, window, _DAY_STEP, is_steady)
+
+
+def own_return_levels(
+    cases: Cases, periods: Duration | Collection[Duration]
+) -> float | list[float]:
+    """The quantile levels of return periods in the verified observations themselves."""
+    levels = return_levels(periods, cases.timeline, cases.tail)
+    assert cases.timeline is not None
+    if np.any(is_beyond_record(np.asarray(levels), len(np.unique(cases.timeline.valid.values)))):
+        raise InputError(
+            "The observations are shorter than the return period: give a longer record as "
+            + option("climatology")
+            + "."
+        )
+    cases.choices.append(_return_period_choice(periods, levels))
+    return levels
+
+
+def _return_period_choice(periods: object, levels: float | list[float]) -> str:
+    named = " and ".join(map(str, np.ravel(np.asarray(periods, object))))
+    return f"Each place's {_named(levels)} quantile, which is passed once in {named} on average."
+
+
+def _natural_thresholds(cases: Cases) -> Grid | None:
+    """Those that follow from the kind of event or of forecast, if any do."""
+    scale = cases.event and cases.event.scale
+    if scale == "excess":
+        cases.choices.append("The threshold 0, beyond which the event has occurred.")
+        return 0
+    if cases.obs.array.dtype == bool:
+        cases.choices.append("The threshold 0.5, which parts true from false.")
+        return 0.5
+    if scale == "count":
+        return _thresholds_of_counts(cases)
+    if stated := stated_thresholds(cases):
+        cases.choices.append("The forecast's own thresholds, as it states no other probability.")
+    return stated or None
+
+
+def _thresholds_of_counts(cases: Cases) -> list[float]:
+    """Whole numbers near the usual quantiles. A quantile itself may be the largest count of all."""
+    sample = cases.sign * sample_observations(cases.obs, [(cases.obs.array.dims, _SAMPLED_COUNTS)])
+    counts = np.unique(sample := sample[~np.isnan(sample)])
+    if len(counts) < 2:
+        return [float(cases.sign * counts[0]) if len(counts) else 0.0]
+    shares = _default_shares(cases, cases.timeline, np.inf) if cases.timeline else [_COMMON]
+    # Each is the highest count that at least its share of the cases pass, or else the lowest.
+    passing = np.array([np.mean(sample > count) for count in counts[:-1]])
+    chosen = {counts[max(int(np.sum(passing >= share)) - 1, 0)] for share in shares}
+    cases.choices.append("Whole numbers as thresholds, which leave enough events of the count.")
+    return [float(cases.sign * count) + 0.0 for count in sorted(chosen)]
 
 
 def u_or_default(cases: Cases, u: Grid | None) -> Grid | None:
@@ -137,8 +252,8 @@ def stated_thresholds(cases: Cases) -> list[str]:
     return [f"{value!s} {units}".strip() for value in np.sort(coord.values)]
 
 
-def _default_levels(cases: Cases, timeline: Timeline, share_used: float) -> list[float]:
-    """The most extreme quantile level that leaves enough events, and a common one beside a rare.
+def _default_shares(cases: Cases, timeline: Timeline, share_used: float) -> list[float]:
+    """The least share of exceedances that leaves enough events, and a common one beside a rare.
 
     Each quantile rests on `share_used` of a place's record.
     """
@@ -155,7 +270,16 @@ def _default_levels(cases: Cases, timeline: Timeline, share_used: float) -> list
         and probability * n_times * share_used >= _ENOUGH_EVENTS_AT_A_PLACE
     ]
     rarest = min(usable, default=max(_EXCEEDANCE_PROBABILITIES))
-    probabilities = [_COMMON, rarest] if rarest < _RARE else [rarest]
-    if cases.tail == "lower":
-        return probabilities
-    return [round(1 - probability, 6) for probability in probabilities]
+    return [_COMMON, rarest] if rarest < _RARE else [rarest]
+
+
+def _default_levels(cases: Cases, timeline: Timeline, share_used: float) -> list[float]:
+    """The quantile levels of `_default_shares`."""
+    shares = _default_shares(cases, timeline, share_used)
+    levels = shares if cases.tail == "lower" else [round(1 - share, 6) for share in shares]
+    cases.choices.append(f"Each place's {_named(levels)} quantile, so that enough events are left.")
+    return levels
+
+
+def _named(levels: float | Collection[float]) -> str:
+    return " and ".join(f"{100 * level:g}%" for level in np.ravel(np.asarray(levels)))

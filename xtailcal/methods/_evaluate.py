@@ -99,8 +99,9 @@ def evaluate(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     sweep : bool, int, list or DataArray, optional
         Further thresholds at which only the occurrence ratio is computed. An integer n gives n
         evenly spaced thresholds between the lowest and the highest finite one; True means 101.
@@ -239,12 +240,13 @@ def _sweep(cases: Cases, thresholds: Thresholds, sweep: Threshold) -> Thresholds
         sweep = _evenly_spaced(fixed.values, _DEFAULT_SWEEP_POINTS if sweep is True else int(sweep))
         attrs |= {key: fixed.attrs[key] for key in ["display_units"] if key in fixed.attrs}
     elif isinstance(sweep, xr.DataArray):
-        own_dims = [dim for dim in sweep.dims if dim not in cases.sizes]
+        own_dims = list(cases.thresholds(sweep, "sweep").sizes)
         if len(own_dims) != 1:
             raise InputError(
                 "A DataArray for sweep needs exactly one dimension that the cases lack."
             )
-        sweep = sweep.reset_coords(drop=True)
+        of_places = [x for x, c in sweep.coords.items() if c.ndim and own_dims[0] not in c.dims]
+        sweep = sweep.drop_vars([x for x in sweep.coords if x not in (*of_places, *own_dims)])
         if own_dims != ["sweep"]:
             sweep = sweep.rename({own_dims[0]: "sweep"})
         if "sweep" in sweep.coords:  # such as quantile levels, which describe themselves

@@ -57,6 +57,8 @@ def described_result(
         "weights": cases.weights and str(cases.weights.array.name),
         "block": block_lengths and as_json(block_lengths),
         "variable": cases.obs.array.attrs.get("long_name") or given.get("obs_variable"),
+        "event": cases.event and cases.event.words,
+        "event_joins": cases.event and " ".join(cases.event.joins),
         **_time_coverage(cases),
         "resolution": cases.rounding and cases.rounding.text,
         "observation_error": cases.observation_error,

@@ -4,11 +4,22 @@ from collections.abc import Collection
 
 import xarray as xr
 
-from xtailcal._types import Block, By, Dims, Resolution, Tail, Threshold, Variable, Weights
+from xtailcal._types import (
+    Block,
+    By,
+    Dims,
+    Duration,
+    Record,
+    Resolution,
+    Tail,
+    Threshold,
+    Variable,
+    Weights,
+)
 from xtailcal.arguments import Arguments, resolve_cases
 from xtailcal.forecasts import Forecasts
 from xtailcal.methods._calculation import Request, own_names, settings_for
-from xtailcal.methods._defaults import thresholds_or_default
+from xtailcal.methods._defaults import Asked, thresholds_or_default
 from xtailcal.methods._provenance import described_result, records_call
 from xtailcal.results import ResultKind
 from xtailcal.statistics import BIN_CENTRES, Counts, Reliability
@@ -20,6 +31,8 @@ def reliability(
     threshold: Threshold | None = None,
     *,
     quantile: float | Collection[float] | None = None,
+    climatology: Record | None = None,
+    return_period: Duration | Collection[Duration] | None = None,
     level: float = 0.95,
     block: Block = "auto",
     obs: Variable | None = None,
@@ -45,11 +58,17 @@ def reliability(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     quantile : float or list of float, optional
         Use each place's own climatological quantiles at these levels in place of `threshold`.
         With neither, the highest levels that leave enough exceedances are used.
+    climatology : DataArray or path, optional
+        A longer record of the observed variable. `quantile` then means its quantiles, and
+        ``quantile=1`` its records. They follow the time of year if it has a strong seasonal cycle.
+    return_period : str or list of str, optional
+        In place of `quantile`: the level that is passed so often on average, such as ``"2 years"``.
     level : float
         The confidence level of intervals and bands.
     block : str, list of str or dict, optional
@@ -126,7 +145,9 @@ def reliability(
     )
     names = own_names([*Reliability.variables, "n_cases", "n_exceedances", "expected_exceedances"])
     request = Request(
-        thresholds_or_default(cases, threshold, quantile), [Reliability, Counts], names
+        thresholds_or_default(cases, Asked(threshold, quantile, climatology, return_period)),
+        [Reliability, Counts],
+        names,
     )
     attrs = {"long_name": "forecast probability of an exceedance", "units": "1"}
     settings = settings_for(

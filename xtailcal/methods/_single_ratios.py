@@ -45,8 +45,9 @@ def combined_ratio(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     u : list of float, optional
         Excess PIT values at which the calibration curves are evaluated. By default 0, 0.01,
         ..., 1.
@@ -141,8 +142,9 @@ def severity_ratio(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     u : list of float, optional
         Excess PIT values at which the calibration curves are evaluated. By default 0, 0.01,
         ..., 1.
@@ -237,8 +239,9 @@ def occurrence_ratio(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     obs : str or DataArray, optional
         The observed variable. Inferred if only one qualifies.
     forecast : str, DataArray, Forecast or dict of these, optional
@@ -331,8 +334,9 @@ def marginal_difference(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     x : list of float or str
         Excesses over the threshold. At an infinite threshold they are values of the variable.
     ratio : {"combined", "severity"}
@@ -431,8 +435,9 @@ def sup_distance(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
     ratio : {"combined", "severity", "occurrence"}
         The ratio whose distance is wanted.
     obs : str or DataArray, optional

@@ -17,7 +17,6 @@ from xtailcal.arguments import (
     Grouping,
     Thresholds,
     Timeline,
-    coords_only,
     grouping_of,
     seasonal_patterns,
 )
@@ -180,7 +179,7 @@ def _finding_coords(grouping: Grouping) -> dict[Hashable, xr.Variable]:
 
 def _hemisphere(cases: Cases) -> str:
     """Where all places lie, if they share their winter. Else empty."""
-    latitude = coord_with(coords_only(cases.sizes, cases.coords), "latitude")
+    latitude = coord_with(cases.layout, "latitude")
     if latitude is None or latitude.dtype.kind not in "fiu":
         return ""
     if latitude.min() > _TROPIC:
@@ -211,7 +210,7 @@ def _miss_coords(cases: Cases, numbers: xr.Variable) -> dict[Hashable, xr.Variab
     timeline = cases.timeline
     if timeline is not None and timeline.valid_dates is not None:
         dates: xr.Variable | None = timeline.valid_dates.variable
-        data = coords_only(cases.sizes, cases.coords)
+        data = cases.layout
         if (years := coord_with(data, "year")) is not None and years.dims != (timeline.dim,):
             dates = _reforecast_dates(timeline, years)
             variables = {name: x for name, x in variables.items() if role(data, name) != "valid"}

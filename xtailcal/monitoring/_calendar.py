@@ -9,7 +9,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.arguments import Cases, coords_only
+from xtailcal.arguments import Cases
 from xtailcal.inputs import MONTHS, comparable_labels, durations, labels_of, table_keys, time_unit
 
 
@@ -31,7 +31,7 @@ def lead_lengths(lead: xr.DataArray, is_dated: bool) -> Array:
 
 def numbered_by_label(cases: Cases) -> dict[Hashable, Array]:
     """Numbers that seed each case's draws alike in whichever call it comes."""
-    data, numbers = coords_only(cases.sizes, cases.coords), {}
+    data, numbers = cases.layout, {}
     for dim, size in cases.sizes.items():
         columns = [data[name] for name in table_keys(data) if dim in data[name].dims]
         labels = labels_of(data, dim)

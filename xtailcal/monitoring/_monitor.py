@@ -6,7 +6,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,12 +16,23 @@ import xarray as xr
 
 from xtailcal._errors import InputError, PairingWarning, option
 from xtailcal._flags import NoteCode
-from xtailcal._types import Array, By, Dims, Resolution, Tail, Threshold, Variable, Weights
+from xtailcal._types import (
+    Array,
+    By,
+    Dims,
+    Duration,
+    Record,
+    Resolution,
+    Tail,
+    Threshold,
+    Variable,
+    Weights,
+)
 from xtailcal.arguments import (
     Arguments,
     Cases,
+    Event,
     Thresholds,
-    coords_only,
     resolve_cases,
     uniform_resolution,
 )
@@ -40,7 +51,14 @@ from xtailcal.inputs import (
     streamed,
     times_as_numbers,
 )
-from xtailcal.methods import Request, described_result, own_names, settings_for
+from xtailcal.methods import (
+    Asked,
+    Request,
+    described_result,
+    own_names,
+    settings_for,
+    thresholds_or_default,
+)
 from xtailcal.monitoring._calendar import lead_lengths, numbered_by_label
 from xtailcal.monitoring._progress import Progress
 from xtailcal.monitoring._rule import ReferencePeriod, Rule
@@ -63,8 +81,11 @@ _BYTES_OF_START, _BYTES_OF_CHAIN = 500, 2000
 
 def monitor(
     ds: xr.Dataset,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
+    quantile: float | Collection[float] | None = None,
+    climatology: Record | None = None,
+    return_period: Duration | Collection[Duration] | None = None,
     state: xr.Dataset | str | os.PathLike[str] | None = None,
     level: float = 0.95,
     alarm_on: Literal["material", "any"] | None = None,
@@ -96,8 +117,15 @@ def monitor(
         function is called as a method of ``ds.tailcal``.
     threshold : number, str, list or DataArray
         The threshold t, such as ``5`` (in the observations' units) or ``"5 mm"``. A list adds the
-        dimension ``threshold``. A DataArray broadcasts against the cases and keeps its other
-        dimensions. With ``-inf`` every case exceeds, which is standard calibration.
+        dimension ``threshold``. A DataArray or a file is matched to the cases' places and valid
+        times, also by ``month`` or ``dayofyear``, and keeps its other dimensions. With ``-inf``
+        every case exceeds, which is standard calibration.
+    quantile : float or list of float, optional
+        In place of `threshold`: each place's quantiles of the `climatology`.
+    climatology : DataArray or path, optional
+        A record of the observed variable, as for `assess`. It must be the same in every call.
+    return_period : str or list of str, optional
+        In place of `quantile`: the level that is passed so often on average, such as ``"2 years"``.
     state : Dataset or path, optional
         The result of the previous call, from which this one goes on.
     level : float
@@ -170,14 +198,26 @@ def monitor(
         resolution=resolution,
         seed=seed,
     )
+    asked = Asked(threshold, quantile, climatology, return_period)
+    asked.require_one(may_be_open=climatology is None and _is_of_excess(ds))
+    if climatology is None and (quantile is not None or return_period is not None):
+        raise InputError(
+            "A monitor's thresholds must not change with each day's data: give a record to take "
+            "them from as " + option("climatology") + "."
+        )
     state = opened_state(state)
     rule = Rule.of(state, alarm_on, tolerance, reference)
-    return _next_state(replace(arguments, for_verdicts=True), threshold, state, level, rule, lead)
+    return _next_state(replace(arguments, for_verdicts=True), asked, state, level, rule, lead)
+
+
+def _is_of_excess(ds: xr.Dataset) -> bool:
+    """Whether the cases are of an event that has its own threshold, 0."""
+    return any((event := Event.of(x)) and event.scale == "excess" for x in ds.values())
 
 
 def _next_state(
     arguments: Arguments,
-    threshold: Threshold,
+    asked: Asked,
     state: xr.Dataset | None,
     level: float,
     rule: Rule,
@@ -190,7 +230,7 @@ def _next_state(
     cases = _along_starts(cases)
     time, lead = _time_and_lead(cases, state)
     lead = _given_lead(given_lead, lead, time)
-    thresholds = cases.thresholds(threshold)
+    thresholds = thresholds_or_default(cases, asked).by_case(cases.is_lazy)
     settings = _settings(cases, arguments, thresholds, level) | rule.settings
     progress = Progress.of(
         state, np.zeros(1) if lead is None else lead_lengths(lead, holds_dates(time))
@@ -342,7 +382,7 @@ def _state_coords(
 
 def _along_starts(cases: Cases) -> Cases:
     """A day's own file often has its start as a scalar."""
-    data = coords_only(cases.sizes, cases.coords)
+    data = cases.layout
     found = [coord for kind in TIMES if (coord := coord_with(data, kind)) is not None]
     if not found or found[0].ndim or dims_with(data, *TIMES):
         return cases
@@ -373,7 +413,7 @@ def _time_and_lead(
             f"'{timeline.name}' has no labels, so old starts cannot be told from new: "
             "give it dates."
         )
-    data = coords_only(cases.sizes, cases.coords)
+    data = cases.layout
     time = data[timeline.name].reset_coords(drop=True)
     if time.name in cases.sizes and len(np.unique(time.values)) < time.size:
         raise InputError(
@@ -398,6 +438,7 @@ def _settings(
     return {
         "the thresholds": [f"{x:.7g}" for x in values] or "by place",
         "the units": cases.source.units,
+        "the event": cases.event and cases.event.words,
         "the tail": arguments.tail,
         # Whether an ensemble's scores are fair is nothing to a monitor.
         "the forecast": [

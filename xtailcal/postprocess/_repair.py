@@ -98,7 +98,7 @@ def fit_tail(
     if cases.has_named_models:
         raise InputError("fit_tail repairs one forecast: give it alone, and not in a dict.")
     require_tail(cases.models[0])
-    thresholds = cases.thresholds(threshold)
+    thresholds = cases.thresholds(threshold).by_case(cases.is_lazy)
     if thresholds.size != 1:
         raise InputError(
             "A tail is spliced at one threshold, and repaired at all beyond it: give one."

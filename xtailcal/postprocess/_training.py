@@ -13,19 +13,39 @@ from xtailcal._cutoffs import (
     SHORTEST_SEASONAL_ARCHIVE_DAYS,
 )
 from xtailcal._errors import InputError, Message, option, require_choice
-from xtailcal._types import Array, Dims, Quantity, Tail, Threshold, Variable, Weights
+from xtailcal._types import (
+    Array,
+    Dims,
+    Duration,
+    Quantity,
+    Record,
+    Tail,
+    Threshold,
+    Variable,
+    Weights,
+)
 from xtailcal.arguments import Arguments, Cases, Timeline, resolve_cases
 from xtailcal.forecasts import Default, Ensemble, Forecast, Forecasts
 from xtailcal.inputs import (
     IDENTITY,
     Storage,
+    declare,
     decoded,
     require_dims,
     streamed,
     units_attrs,
     units_of,
 )
-from xtailcal.methods import compare, comparison, quantile_threshold, records_call, with_defaults
+from xtailcal.methods import (
+    Asked,
+    compare,
+    comparison,
+    own_return_levels,
+    quantile_threshold,
+    records_call,
+    thresholds_of_record,
+    with_defaults,
+)
 from xtailcal.postprocess._emos import apply_emos, fit_emos
 from xtailcal.postprocess._model import joined_stages, model_forecast, with_preparation
 from xtailcal.postprocess._raw import as_members, definition_of, own_family
@@ -154,6 +174,8 @@ def fit_model(
     threshold: Threshold | None = None,
     *,
     quantile: float | None = None,
+    climatology: Record | None = None,
+    return_period: Duration | None = None,
     family: Literal["logistic", "normal", "gev"] = _LOGISTIC,
     censor_below: Quantity | None = "auto",
     seasonal: bool | Literal["auto"] = "auto",
@@ -181,6 +203,10 @@ def fit_model(
         Where the repaired tail begins, such as ``"10 mm"``: one value, or one for each place.
     quantile : float, optional
         Begin it at each place's own climatological quantile of this level, in place of `threshold`.
+    climatology : DataArray or path, optional
+        A longer record, of whose whole year `quantile` is then taken, without the verified days.
+    return_period : str, optional
+        In place of `quantile`: the level that is passed so often on average, such as ``"60 days"``.
     family : {"logistic", "normal", "gev"}
         The distribution of the EMOS. A raw forecast of one of these families keeps its own.
     censor_below : number, str or None
@@ -213,8 +239,8 @@ def fit_model(
     Raises
     ------
     InputError
-        Unless exactly one of `threshold` and `quantile` is given, there is one forecast, and there
-        are observations of 20 starts or more.
+        Unless exactly one of `threshold`, `quantile` and `return_period` is given, there is one
+        forecast, and there are observations of 20 starts or more.
 
     References
     ----------
@@ -229,7 +255,8 @@ def fit_model(
     'worse'
     >>> forecast = xt.apply_model(model, ds["forecast"])
     """
-    if (threshold is None) == (quantile is None):
+    asked = Asked(threshold, quantile, climatology, return_period)
+    if (threshold is None) == (quantile is None and return_period is None):
         raise InputError(
             "Say where the tail begins with either "
             + option("threshold", "10mm")
@@ -238,6 +265,14 @@ def fit_model(
             + "."
         )
     cases = resolve_cases(Arguments(ds, obs=obs, forecast=forecast, weights=weights, tail=tail))
+    asked.require_one()
+    n_choices = len(cases.choices)
+    if climatology is not None:
+        of_record = thresholds_of_record(cases, asked, is_steady=True)
+        threshold = of_record.labelled(cases.layout, cases.source.units).compute()
+    elif return_period is not None:
+        quantile = cast(float, own_return_levels(cases, return_period))
+    of_thresholds = cases.choices[n_choices:]
     raw, timeline = _only_forecast(cases), _training_timeline(cases)
     members, member_dim = as_members(raw, ds)
     observed = _observations(cases)
@@ -284,6 +319,10 @@ def fit_model(
             Storage().against(cases.obs.storage).attrs
         )
         threshold = threshold.assign_coords(quantile=quantile)
+        if timeline.dim in threshold.coords:
+            threshold = declare(threshold.to_dataset(), roles={str(timeline.dim): "start"})[
+                threshold.name
+            ]
     held_out_cases = with_defaults(
         Arguments(
             ds,
@@ -307,7 +346,7 @@ def fit_model(
     model.attrs["forecast_variable"] = str(ds.attrs.get("forecast_variable", members.name))
     if not isinstance(raw, Ensemble):
         model.attrs[DEFINITION] = definition_of(raw)
-    return _described(model, validation, training.choices(cases.sizes))
+    return _described(model, validation, [*training.choices(cases.sizes), *of_thresholds])
 
 
 def _score_edges(excesses: Array) -> Array:

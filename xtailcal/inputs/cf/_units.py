@@ -78,6 +78,11 @@ def units_attrs(units: str | None) -> dict[str, Any]:
     return {"units": str(units)} if units else {}
 
 
+def as_difference(units: str | None) -> str | None:
+    """`units`, for differences between values that have them."""
+    return units and _DifferenceUnits(units)
+
+
 def is_difference(units: str | None) -> bool:
     """Whether units are those of an anomaly."""
     return isinstance(units, _DifferenceUnits)
@@ -114,6 +119,13 @@ def conversion(source: str | None, target: str | None, what: str) -> Conversion:
             "correct the units, or convert the values yourself."
         ) from error
     return convert.of_differences if is_difference(source) or is_difference(target) else convert
+
+
+def is_path(text: str) -> bool:
+    """Whether a text in the place of a quantity, such as "5 m/s", is rather the name of a file."""
+    if re.search(r"\.[a-z]{2,}\d?/?$", text):
+        return True
+    return "/" in text and not _QUANTITY.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
 
 
 def split_quantity(value: object, what: str) -> tuple[float, str | None]:

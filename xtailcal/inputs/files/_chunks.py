@@ -24,6 +24,11 @@ def on_disk(array: xr.DataArray) -> bool:
     return not in_memory(array.variable) and array.chunks is None
 
 
+def is_large_on_disk(array: xr.DataArray) -> bool:
+    """Whether `array` is yet to be read, and should be in chunks."""
+    return on_disk(array) and array.nbytes > CHUNK_BYTES
+
+
 def choose_chunks(
     array: xr.DataArray,
     whole: Collection[Hashable] = (),

@@ -16,6 +16,7 @@ from xtailcal.inputs._log import InputLog
 from xtailcal.inputs.cf._roles import ROLE, find_name
 from xtailcal.inputs.cf._storage import PACKING_ERROR
 from xtailcal.inputs.cf._times import PERIOD
+from xtailcal.inputs.cf._wind import asks_for_wind_speed, is_of_wind
 from xtailcal.inputs.cf._zones import ZONE
 from xtailcal.inputs.files._opening import identity
 from xtailcal.inputs.grib._grid import MessageGrid, grid_of
@@ -61,6 +62,8 @@ def open_grib(
         for names, own in by_variable
         if any(find_name(names[key], variables) for key in ("cfVarName", "shortName"))
     ]
+    if not wanted and asks_for_wind_speed(variables):
+        wanted = [(names, own) for names, own in by_variable if is_of_wind(names["cfVarName"])]
     arrays = [_variable(own, names, source, group, log) for names, own in wanted or by_variable]
 
     shared = [array.drop_vars(f"{PACKING_ERROR} of {array.name}").coords for array in arrays]

@@ -25,10 +25,17 @@ def weather_variables(dataset: xr.Dataset) -> list[Hashable]:
     variables = dataset.variables
     bounds = {str(variable.attrs.get("bounds")) for variable in variables.values()}
     names = [name for name in dataset.data_vars if name not in bounds and variables[name].ndim]
-    # xarray may have decoded a variable in hours or days as a timedelta.
-    return [name for name in names if variables[name].dtype.kind in "fiu"] or [
-        name for name in names if variables[name].dtype.kind == "m"
-    ]
+
+    def of_kinds(kinds: str) -> list[Hashable]:
+        return [name for name in names if variables[name].dtype.kind in kinds]
+
+    def has_members(kinds: str) -> bool:
+        return any(dims_with(dataset[name], "member") for name in of_kinds(kinds))
+
+    # Beside an ensemble of numbers, a variable of true and false is a mask. xarray may have decoded
+    # a variable in hours or days as a timedelta.
+    numbers = of_kinds("fiub" if has_members("b") and not has_members("fiu") else "fiu")
+    return numbers or of_kinds("b") or of_kinds("m")
 
 
 def forecast_candidates(dataset: xr.Dataset) -> list[Hashable]:

@@ -26,7 +26,7 @@ from xtailcal.inputs.cf._labels import (
 from xtailcal.inputs.cf._roles import ROLE, TIMES, Data, holds_dates, role, role_of, stacked_levels
 from xtailcal.inputs.pairing._places import SAME_KM, comparable, positions_of, same_places
 
-_GRID = ("latitude", "longitude", "y", "x")
+GRID = ("latitude", "longitude", "y", "x")
 
 
 class SideAxis(NamedTuple):
@@ -95,7 +95,7 @@ def _by_index(ours: SideAxis, theirs: SideAxis) -> Entries:
     assert offered is not None
     require_unique(comparable_labels(wanted, offered).dropna(), wanted.name, "forecasts")
     found = locate(wanted, offered, kind, "observations")
-    if kind in _GRID and not _same_lattice(np.ravel(wanted), np.ravel(offered), found, kind):
+    if kind in GRID and not _same_lattice(np.ravel(wanted), np.ravel(offered), found, kind):
         raise InputError(
             f"Forecasts and observations lie on different grids ('{wanted.name}' is "
             f"{example_labels(wanted)} against {example_labels(offered)}): "

@@ -80,7 +80,7 @@ def match_cases(
     # A station, level or lead that only the observations have selected is still matched.
     for dim in match.forecast.dims:
         if role(forecast, dim) not in (*DISTRIBUTIONS, *skipped) and dim not in match.evidence:
-            other = _counterpart(forecast, dim, obs)
+            other = counterpart(forecast, dim, obs)
             if other is not None and other not in obs.dims:
                 _match_dim(match, obs, other, log, dim)
     if offered is not None:
@@ -88,21 +88,21 @@ def match_cases(
     return match
 
 
-def _counterpart(data: Data, name: Hashable, other: Data) -> Hashable | None:
+def counterpart(data: Data, name: Hashable, other: Data) -> Hashable | None:
     """The dimension, or else scalar coordinate, of `other` that stands for `name` in `data`."""
-    kind = _role_or_station(data, name)
+    kind = role_or_station(data, name)
     kinds = TIMES if kind in TIMES else (kind,)
     scalars = [key for key, coord in other.coords.items() if coord.ndim == 0]
     for names in list(other.dims), scalars:
         if (found := find_name(name, names)) is not None:
             return found
-        alike = [key for key in names if _role_or_station(other, key) in kinds]
+        alike = [key for key in names if role_or_station(other, key) in kinds]
         if kind not in (None, "other") and alike:
             return min(alike, key=lambda key: key == "spot_index")
     return None
 
 
-def _role_or_station(data: Data, name: Hashable) -> str | None:
+def role_or_station(data: Data, name: Hashable) -> str | None:
     """A dimension of any name holds stations if ids or positions run along it."""
     if (kind := role(data, name)) is not None or name not in data.dims:
         return kind
@@ -115,7 +115,7 @@ def _match_dim(
 ) -> None:
     """Match the observations' `dim` with the forecasts' `name`, or else with its counterpart."""
     forecast = match.forecast
-    name = name or _counterpart(obs, dim, forecast)
+    name = name or counterpart(obs, dim, forecast)
     is_distribution = name is not None and role(forecast, name) in DISTRIBUTIONS
     if (name is None or is_distribution) and obs.sizes[dim] == 1:
         match.positions[dim] = xr.Variable((), 0)
@@ -137,7 +137,7 @@ def _match_dim(
 
 def _unmatched(forecast: xr.Dataset, obs: xr.DataArray, dim: Hashable) -> InputError:
     """The refusal for a dimension of the observations that the forecasts lack."""
-    kind = _role_or_station(obs, dim)
+    kind = role_or_station(obs, dim)
     if kind == "station" and len(dims_with(forecast, *PLACES)) == 2:
         return InputError(
             f"The forecasts lie on a grid and the observations at the places '{dim}': "
@@ -186,7 +186,7 @@ def _observed_times(
     offered = valid_times(obs, "valid" if says_valid and not leads else None)
     if offered is None or valid_times(forecast, time_is) is None:
         return None
-    if not axes and offered.ndim == 1 and _counterpart(obs, offered.dims[0], forecast) is None:
+    if not axes and offered.ndim == 1 and counterpart(obs, offered.dims[0], forecast) is None:
         return offered  # dates beside a dimension that only counts
     if leads:
         is_one_series = date_keys(offered.values).is_unique
@@ -196,7 +196,7 @@ def _observed_times(
 
 def _shares_starts_and_leads(forecast: xr.Dataset, obs: xr.DataArray) -> bool:
     for dim in dims_with(obs, *TIMES, "lead"):
-        name = _counterpart(obs, dim, forecast)
+        name = counterpart(obs, dim, forecast)
         if name is None or _is_valid_time(forecast, name) != _is_valid_time(obs, dim):
             return False
         if name in forecast.coords and dim in obs.coords:

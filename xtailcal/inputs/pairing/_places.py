@@ -80,6 +80,12 @@ def kilometres(ours: Position, theirs: Position) -> xr.Variable:
     return xr.Variable(parts[0].dims, arc)
 
 
+def chord_of(distance_km: float) -> float:
+    """The straight line between two `points` that lie so far apart on the surface."""
+    angle = min(distance_km / _EARTH_RADIUS_KM, np.pi)
+    return 2 * _EARTH_RADIUS_KM * float(np.sin(angle / 2))
+
+
 def same_places(ours: Array, theirs: Array) -> tuple[Array, float]:
     """For each of our points, the one of theirs that is clearly the same place, or -1.
 
