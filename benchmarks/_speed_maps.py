@@ -1,5 +1,6 @@
 """Rows for `assess` on a globe."""
 
+import functools
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -58,6 +59,43 @@ def globe(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     yield Row(
         "Globe, one year: `assess`, as a map", MEAN, *times, 10, f"; peak {peak:.2f} GB", peak < 1
     )
+
+
+def _assess_nearby_maximum(path: Path) -> None:
+    xt.assess(xt.aggregate(xr.open_dataset(path), "max", radius="200 km")).compute()
+
+
+def _assess_against(path: Path, record: Path) -> None:
+    _assess(path, quantile=0.999, climatology=record)
+
+
+def events(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    one, record = _write_globe(folder / "1.nc", 1), folder / "record.nc"
+    days = pd.date_range("1990", "2019-12-31")
+    values = _on_globe(archive(1, time=len(days), latitude=121, longitude=240)).obs
+    seasons = 3 * np.cos(2 * np.pi * days.day_of_year.values / 365).astype(np.float32)
+    values = values.copy(data=values.data.rechunk({0: 100}) + seasons[:, None, None])
+    values.assign_coords(time=days).to_netcdf(record)
+
+    def mean_of_both() -> None:
+        _mean(one)
+        xr.open_dataarray(record, chunks={"time": 100}).mean().compute()
+
+    works = [
+        ("the maximum within 200 km", MEAN, _assess_nearby_maximum, [one], lambda: _mean(one)),
+        (
+            "against a seasonal 30-year record",
+            "The mean of both",
+            _assess_against,
+            [one, record],
+            mean_of_both,
+        ),
+    ]
+    for name, beside, work, paths, mean in works:
+        times = race(functools.partial(work, *paths), mean, slow=True)
+        peak = in_own_process(work, *paths)[1] / 1e9
+        label, remark = f"Globe, one year: `assess`, {name}", f"; peak {peak:.2f} GB"
+        yield Row(label, beside, *times, np.inf, remark, peak < 1)
 
 
 def _fine_globe(n_starts: int) -> xr.Dataset:

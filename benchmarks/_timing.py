@@ -35,7 +35,8 @@ class Row(NamedTuple):
         ratio = self.ours / self.theirs
         met = "yes" if ratio <= self.target and self.sound else "NO"
         times = f"{self.ours:.3g} s, {self.theirs:.3g} s"
-        cells = self.work, self.beside, times, show(ratio) + self.remark, show(self.target), met
+        target = show(self.target) if np.isfinite(self.target) else "-"
+        cells = self.work, self.beside, times, show(ratio) + self.remark, target, met
         return f"| {' | '.join(cells)} |"
 
 

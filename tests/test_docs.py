@@ -17,7 +17,7 @@ from xtailcal.statistics import SUMMARY_STATISTICS
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 # Their examples fit a model, draw many figures or start a cluster.
-SLOW_PAGES = ("README", "clusters", "command-line", "repair", "tutorial")
+SLOW_PAGES = ("README", "clusters", "command-line", "events", "repair", "tutorial")
 ABBREVIATIONS = {
     "PIT": "probability integral transform",
     "CRPS": "continuous ranked probability score",

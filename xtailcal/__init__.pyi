@@ -3,6 +3,9 @@ from ._accessor import TailcalAccessor as TailcalAccessor
 from ._errors import InputError as InputError
 from ._errors import PairingWarning as PairingWarning
 from ._version import __version__ as __version__
+from .events import aggregate as aggregate
+from .events import compound as compound
+from .events import excess as excess
 from .forecasts import Custom as Custom
 from .forecasts import Ensemble as Ensemble
 from .forecasts import Forecast as Forecast

@@ -62,6 +62,10 @@ class TailcalAccessor:
     fit_tail = _Method(lambda: xt.fit_tail)
     monitor = _Method(lambda: xt.monitor)
 
+    # Events that span places or days.
+    excess = _Method(lambda: xt.excess)
+    aggregate = _Method(lambda: xt.aggregate)
+
     # The paper's ratios and tests.
     evaluate = _Method(lambda: xt.evaluate)
     combined_ratio = _Method(lambda: xt.combined_ratio)

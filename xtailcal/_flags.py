@@ -123,6 +123,7 @@ class NoteCode(enum.StrEnum):
     NEAR_THE_LEVEL = enum.auto()
     FAULTY_REGION = enum.auto()
     CROSSING = enum.auto()
+    DEPENDENCE = enum.auto()
     MERGED_BLOCKS = enum.auto()
     # The size of fault that a passed forecast does not have.
     RULED_OUT = enum.auto()

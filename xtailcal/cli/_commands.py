@@ -9,9 +9,11 @@ from xtailcal.cli._help import GroupedCommand
 from xtailcal.cli._options import (
     JSON,
     PATH,
+    QUANTILES,
     SEL,
     TAIL,
     chooses_cases,
+    defines_event,
     draws_curves,
     reads_forecasts,
     reads_inputs,
@@ -106,6 +108,7 @@ def compare_command(**options: Any) -> None:
     metavar="LEVEL",
     help="Each place's own quantile, in place of -t.",
 )
+@defines_event
 @TAIL
 @click.option(
     "--family",
@@ -191,10 +194,11 @@ def apply_command(**options: Any) -> None:
     "-t",
     "--threshold",
     multiple=True,
-    required=True,
     metavar="VALUE",
-    help="Such as 10mm. Repeatable.",
+    help="Such as 10mm, or a file of them. Repeatable.",
 )
+@QUANTILES
+@defines_event
 @TAIL
 @click.option(
     "--state",

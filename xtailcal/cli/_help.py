@@ -4,7 +4,10 @@ import click
 
 # An option that is not listed here belongs to its command alone, and comes first.
 _HEADINGS = {
-    "The question": "threshold quantile tail keep dim by tolerance no-trust-range",
+    "The question": (
+        "threshold quantile climatology return-period tail event keep dim by tolerance "
+        "no-trust-range"
+    ),
     "Output": "output report plot json",
     "Which data": "variable obs forecast compare members group sel",
     "Grids, periods and times": (

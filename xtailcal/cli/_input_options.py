@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,8 +12,9 @@ import click
 import xarray as xr
 
 import xtailcal as xt
-from xtailcal._errors import InputError
+from xtailcal._errors import InputError, PairingWarning
 from xtailcal.arguments import Arguments, Cases, resolve_cases
+from xtailcal.cli._events import parse_event
 from xtailcal.cli._expressions import keyed_from, split_comparison, split_label, split_selection
 from xtailcal.cli._printing import print_notes
 from xtailcal.forecasts import ECDF, Forecast, Source, as_forecast
@@ -24,6 +26,7 @@ from xtailcal.inputs import (
     PairingOptions,
     find_name,
     forecast_variable,
+    is_path,
     name_in_model,
     read_archive,
     select,
@@ -61,6 +64,9 @@ class InputOptions:
     time_zone: Sequence[str] = ()
     members: Sequence[str] = ()
     date_format: str | None = None
+    threshold: Sequence[str] | str | None = ()
+    climatology: str | None = None
+    event: str | None = None
     # No option, but what a monitor's state has seen: see `Declarations.skipped`.
     skipped: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
@@ -114,6 +120,10 @@ class InputOptions:
         """All paths and globs that are read."""
         paths = [self.forecast_path, self.obs_path, *(x.partition("=")[2] for x in self.compare)]
         paths += [text for _, text in map(split_label, self.forecast) if os.path.isfile(text)]
+        values = [self.threshold] if isinstance(self.threshold, str) else [*(self.threshold or ())]
+        if self.event:
+            values += parse_event(self.event).values("threshold", "climatology", "regions")
+        paths += [self.climatology, *(text for text in values if is_path(text))]
         return [path for path in paths if path]
 
 
@@ -195,7 +205,8 @@ def load_input(
     given = CommandInput(loaded, forecast, is_first_named, archives.log.last_times)
 
     # What is evaluated is checked once more, by the rule for any Dataset.
-    last_log = given.cases().source.log
+    with warnings.catch_warnings(action="ignore", category=PairingWarning):
+        last_log = given.cases().source.log
     loaded.dataset.attrs |= last_log.attrs
     print_notes([*loaded.notes, *archives.log.warnings, *last_log.warnings])
     return given

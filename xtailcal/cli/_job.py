@@ -4,18 +4,23 @@ import contextlib
 import datetime
 import shlex
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 import xarray as xr
 
-from xtailcal._errors import InputError, for_command, listing
+from xtailcal._errors import InputError, PairingWarning, for_command, listing
 from xtailcal.cli import _cluster
+from xtailcal.cli._events import formed_event, parse_event, record_of_event
 from xtailcal.cli._expressions import blocks_from, strata_from
-from xtailcal.cli._input_options import InputOptions, load_input
+from xtailcal.cli._input_options import CommandInput, InputOptions, load_input
 from xtailcal.cli._printing import print_notes, summary_text
+from xtailcal.forecasts import Source
+from xtailcal.inputs import read_field
 from xtailcal.presentation import (
     FigureKind,
     Summary,
@@ -66,8 +71,47 @@ class Job:
 
         self._strata = strata_from(options.get("by", ()))
         carried = [*(self._strata or ()), *options.get("weights", ())]
-        self.given = load_input(self.input_options, carried, bool(self._workers or self._scheduler))
-        self.dataset = self.given.loaded.dataset
+        self._event = parse_event(options["event"]) if options.get("event") else None
+        carried += self._event.values("regions") if self._event else []
+        loaded: dict[str | None, CommandInput] = {}
+
+        def load(variable: str | None) -> tuple[xr.Dataset, dict[str, Any]]:
+            if variable not in loaded:
+                own = replace(self.input_options, variable=variable or self.input_options.variable)
+                loaded[variable] = load_input(own, carried, bool(self._workers or self._scheduler))
+            given = loaded[variable]
+            # The members are rounded as the observations are, before an event is formed.
+            resolution = options.get("resolution") or "auto"
+            return given.loaded.dataset, {
+                "obs": given.loaded.obs,
+                "forecast": given.forecast,
+                "resolution": None if resolution == "none" else resolution,
+            }
+
+        if self._event is None:
+            self.dataset = load(None)[0]
+        else:
+            with reading_errors(self.input_options.patterns), _warnings_as_notes():
+                self.dataset = formed_event(self._event, load)
+            self.options = options | {"resolution": None}
+        self.given = next(iter(loaded.values()))
+
+    def thresholds(self) -> dict[str, Any]:
+        """The arguments that say which thresholds are wanted, as far as the options give them."""
+        names = "threshold", "quantile", "return_period"
+        given = {name: self.options.get(name) for name in names}
+        asked = {
+            k: list(x) if isinstance(x, tuple) else x
+            for k, x in given.items()
+            if x not in (None, ())
+        }
+        if record := self.options.get("climatology"):
+            if self._event is not None:
+                source = Source(self.given.loaded.dataset)
+                record = read_field(record, source.variable_names, "climatology", source.log)
+                record = record_of_event(self._event, record)
+            asked["climatology"] = record
+        return asked
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that the functions share, as far as the options give them."""
@@ -89,7 +133,8 @@ class Job:
     def computed(self, call: Callable[[], xr.Dataset]) -> xr.Dataset:
         """The result of `call`, computed where the options say, with a record of this command."""
         with reading_errors(self.input_options.patterns):
-            result = call()
+            with _warnings_as_notes():
+                result = call()
             if self.options.get("plot"):
                 fitting_kind(
                     result
@@ -117,6 +162,22 @@ class Job:
             click.echo(strict_json(summary_document(summary)))
         else:
             click.echo(summary_text(summary, headline, advice))
+
+
+@contextlib.contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    """Print what is assumed of thresholds and events, in the command's wording."""
+    show_warning = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, PairingWarning):
+            print_notes(message.args[:1])
+        else:
+            show_warning(message, category, *where, **more)
+
+    with warnings.catch_warnings(action="default", category=PairingWarning):
+        warnings.showwarning = show
+        yield
 
 
 def checked_outputs(options: dict[str, Any], formats: Sequence[str] = _RESULT_FORMATS) -> None:

@@ -30,10 +30,16 @@ def run_fit(**options: Any) -> None:
     stated = {name: options[name] for name in ("family", "seasonal") if options[name] is not None}
 
     def call() -> xr.Dataset:
+        asked = job.thresholds()
+        if periods := asked.pop("return_period", None):
+            if len(periods) > 1:
+                raise InputError(
+                    "A tail is repaired from one threshold on: give one return period."
+                )
+            asked["return_period"] = periods[0]
         return xt.fit_model(
             job.dataset,
-            options["threshold"],
-            quantile=options["quantile"],
+            **asked,
             censor_below=None if options["censor_below"] == "none" else options["censor_below"],
             **stated,
             **job.arguments(),

@@ -37,7 +37,7 @@ def run_monitor(**options: Any) -> None:
         own = {name: options[name] for name in ("alarm_on", "reference", "lead")}
         result = job.computed(
             lambda: xt.monitor(
-                job.dataset, list(options["threshold"]), state=state, **own, **job.arguments()
+                job.dataset, state=state, **own, **job.thresholds(), **job.arguments()
             )
         )
         result = result.assign_attrs({SEEN_FILES: json.dumps(job.given.last_times)})

@@ -135,22 +135,41 @@ reads_inputs = together(
     ),
 )
 
+defines_event = together(
+    click.option(
+        "--climatology", metavar="FILE", help="A longer record, whose quantiles -q then means."
+    ),
+    click.option(
+        "--return-period",
+        multiple=True,
+        metavar="LENGTH",
+        help="In place of -q: the level that is passed so often, such as 2years.",
+    ),
+    click.option(
+        "--event",
+        metavar="CALL",
+        help="Judge an event over places, days or variables, such as 'max(radius=100km)', "
+        "'min(excess(30degC), window=3D)' or 'mean(regions=basins.nc)'.",
+    ),
+)
+QUANTILES = click.option(
+    "-q",
+    "--quantile",
+    multiple=True,
+    type=float,
+    metavar="LEVEL",
+    help="Each place's own climatological quantile, in place of -t. Repeatable.",
+)
 chooses_thresholds = together(
     click.option(
         "-t",
         "--threshold",
         multiple=True,
         metavar="VALUE",
-        help="Such as 5, 5mm, or -inf for standard calibration. Repeatable.",
+        help="Such as 5, 5mm, -inf for standard calibration, or a file of them. Repeatable.",
     ),
-    click.option(
-        "-q",
-        "--quantile",
-        multiple=True,
-        type=float,
-        metavar="LEVEL",
-        help="Each place's own climatological quantile, in place of -t. Repeatable.",
-    ),
+    QUANTILES,
+    defines_event,
     TAIL,
 )
 chooses_cases = together(

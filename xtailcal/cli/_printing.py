@@ -58,6 +58,8 @@ def summary_text(summary: Summary, headline: str = "", advice: str = "") -> str:
     attrs = summary.result.attrs
     rows, numeric, footnotes = text_table(summary, MOST_PRINTED_ROWS)
     lines = [terminal_text(attrs["input_title"]), ""] if "input_title" in attrs else []
+    if "event" in attrs:
+        lines += [_filled(f"The event is the {attrs['event']}."), ""]
     if opening := summary.range_sentences:
         lines += [*map(_filled, opening), ""]
     lines += [*aligned_lines(_with_long_cells_broken(rows), numeric), ""]

@@ -22,33 +22,43 @@ _ADVISED_BLOCK_LENGTH = 10
 def run_assess(**options: Any) -> None:
     """The work of ``xtailcal assess``."""
     job = Job(options)
-    threshold, quantile = list(options["threshold"]) or None, options["quantile"] or None
 
     def call() -> xr.Dataset:
-        curves = _curves(job, None if threshold else {"leave_out": "auto"})
-        return xt.assess(job.dataset, threshold, quantile=quantile, **curves, **job.arguments())
+        asked = job.thresholds()
+        how = (
+            {"climatology": asked["climatology"]}
+            if "climatology" in asked
+            else {"leave_out": "auto"}
+        )
+        curves = _curves(job, None if "threshold" in asked else how)
+        return xt.assess(job.dataset, **asked, **curves, **job.arguments())
 
     job.deliver(job.computed(call), options["output"])
 
 
 def run_evaluate(**options: Any) -> None:
     """The work of ``xtailcal evaluate``."""
-    if bool(options["threshold"]) == bool(options["quantile"]):
+    if sum(bool(options[name]) for name in ("threshold", "quantile", "return_period")) != 1:
         raise InputError("Give thresholds with either -t, as in -t 5mm, or -q, as in -q 0.99.")
-    climatology = {name: options[name] for name in ("leave_out", "window")}
-    if options["threshold"] and any(value is not None for value in climatology.values()):
-        raise InputError("--leave-out and --window apply only to -q.")
+    of_quantiles = "leave_out", "window", "climatology"
+    if options["threshold"] and any(options[name] is not None for name in of_quantiles):
+        raise InputError("--leave-out, --window and --climatology apply only to -q.")
     job = Job(options)
 
     def call() -> xr.Dataset:
-        if options["threshold"]:
-            return xt.evaluate(
-                job.dataset, list(options["threshold"]), **_curves(job, None), **job.arguments()
-            )
+        asked = job.thresholds()
+        if "threshold" in asked:
+            return xt.evaluate(job.dataset, **asked, **_curves(job, None), **job.arguments())
+        how = {name: (options | asked)[name] for name in of_quantiles}
         threshold = xt.quantile_threshold(
-            job.dataset, options["quantile"], obs=job.given.loaded.obs, **climatology
+            job.dataset,
+            asked.get("quantile"),
+            return_period=asked.get("return_period"),
+            tail=options["tail"],
+            obs=job.given.loaded.obs,
+            **how,
         )
-        return xt.evaluate(job.dataset, threshold, **_curves(job, climatology), **job.arguments())
+        return xt.evaluate(job.dataset, threshold, **_curves(job, how), **job.arguments())
 
     result = job.computed(call)
     has_blocks = "block" in result.attrs or Caveats.of(result).is_block_chosen
@@ -91,13 +101,8 @@ def run_compare(more_paths: tuple[str, ...], **options: Any) -> None:
         )
 
     def call() -> xr.Dataset:
-        threshold, quantile = list(options["threshold"]) or None, options["quantile"] or None
         return xt.compare(
-            job.dataset,
-            threshold,
-            quantile=quantile,
-            reference=options["reference"],
-            **job.arguments(),
+            job.dataset, reference=options["reference"], **job.thresholds(), **job.arguments()
         )
 
     job.deliver(job.computed(call), options["output"])

@@ -68,6 +68,7 @@ _NOTES_IN_ANSWER = (
     NoteCode.UNJUDGED_EVENTS,
     NoteCode.QUANTILE_BEYOND_RECORD,
     NoteCode.NO_AREA_WEIGHTS,
+    NoteCode.DEPENDENCE,
 )
 _NOTES_ON_FEW_ROWS = (
     *_NOTES_IN_ANSWER,
@@ -207,7 +208,8 @@ def _on_trust(summary: Summary) -> Conclusion:
     headline, tone = _trust_headline(verdicts, codes)
     scopes = [subject.scope(with_place=is_short) for subject in subjects]
     steps = advice_sentences(scopes, verdicts)
-    steps += [REMEDY_SENTENCES[remedy] for remedy in remedies_for(verdicts, summary.kind)]
+    remedies = remedies_for(verdicts, summary.kind, "event_joins" in summary.result.attrs)
+    steps += [REMEDY_SENTENCES[remedy] for remedy in remedies]
     worst = region_sentences(summary) or _worst_sentences(summary, subjects)
     return Conclusion(
         "Can this forecast be trusted for extremes?", headline, tone, sentences, steps, worst
@@ -381,7 +383,10 @@ def _on_comparison(summary: Summary) -> Conclusion:
     steps = [_preference(plain, reference)]
     if fair != plain:
         steps[0] = f"As they are issued: {steps[0][0].lower()}{steps[0][1:]}"
-    if faulty := [model for model, own in verdicts.items() if _faulty(own)]:
+    faulty = [model for model, own in verdicts.items() if _faulty(own)]
+    if faulty and "event_joins" in summary.result.attrs:
+        steps.append(REMEDY_SENTENCES[Remedy.CHECK_PARTS_OF_EVENT])
+    elif faulty:
         steps.append(
             f"Before you issue probabilities, repair {' or '.join(faulty)}: see xtailcal fit."
         )

@@ -92,6 +92,10 @@ REMEDY_SENTENCES = {
         "The fault is not the same everywhere, so correct it by lead, season or place, and check "
         "the observations where it is worst."
     ),
+    Remedy.CHECK_PARTS_OF_EVENT: (
+        "Assess the values that the event is made of. If they pass, the fault lies in how the "
+        "members join them, which xtailcal fit at each place cannot mend."
+    ),
     Remedy.GATHER_EVENTS: (
         "Where events are too few, lower the threshold, pool more places, or use a longer archive."
     ),
@@ -307,6 +311,12 @@ def note_text(*alike: Note) -> str:
             return (
                 "The forecast understates the moderate events and overstates the most extreme "
                 "ones, so no single shift can mend it."
+            )
+        case NoteCode.DEPENDENCE, joins:
+            return (
+                f"A possible cause is the dependence between {' or '.join(joins)}: members that "
+                "are right for each alone may go together too little or too much. Fitting each on "
+                "its own cannot mend that."
             )
         case NoteCode.NEAR_MISS, _:
             return (

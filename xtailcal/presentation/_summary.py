@@ -126,7 +126,13 @@ def summarise(
     result: xr.Dataset, alpha: float | None = None, tolerance: float | None = None
 ) -> Summary:
     """Compute a result of any kind, and judge each of its rows."""
-    result = as_result(result)
+    summary = _of_any_kind(as_result(result), alpha, tolerance)
+    if "event" in summary.result.attrs:
+        summary.table["event"] = summary.result.attrs["event"]
+    return summary
+
+
+def _of_any_kind(result: xr.Dataset, alpha: float | None, tolerance: float | None) -> Summary:
     match kind_of(result):
         case ResultKind.MONITOR:
             return _of_monitor(result.compute())

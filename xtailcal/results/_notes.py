@@ -131,6 +131,7 @@ def notes_on_verdicts(
             Note(NoteCode.SILENT_GAUGE, (x.expected_exceedances,), (x.group,)) for x in places
         ]
     is_assessed = kind_of(result) != ResultKind.EVALUATE
+    joins = tuple(result.attrs.get("event_joins", "").split())
     for own, row, verdict in zip(notes, rows, verdicts, strict=True):
         if not row.n_exceedances and row.expected_exceedances >= EVENTS_DUE_AT_SILENT_GAUGE:
             own[:] = [Note(NoteCode.SILENT_GAUGE, (row.expected_exceedances,), ("",))]
@@ -141,6 +142,8 @@ def notes_on_verdicts(
         if verdict.status == Status.PASS and not row.is_severity_tested:
             n_informative = np.fmin(row.n_informative, row.n_exceedances)
             own.append(Note(NoteCode.SEVERITY_NOT_TESTED, (n_informative, row.n_exceedances)))
+        if joins and verdict.status == Status.FAULT:
+            own.append(Note(NoteCode.DEPENDENCE, details=joins))
         if _may_turn_on_seed(row, alpha):
             own.append(Note(NoteCode.NEAR_THE_LEVEL))
         if verdict.region is not None:

@@ -308,6 +308,7 @@ class Remedy(enum.Enum):
     CORRECT_WHOLE_DISTRIBUTION = enum.auto()
     REPAIR_TAIL = enum.auto()
     REPAIR_BY_GROUP = enum.auto()
+    CHECK_PARTS_OF_EVENT = enum.auto()
     GATHER_EVENTS = enum.auto()
     COMPARE = enum.auto()
     MONITOR = enum.auto()

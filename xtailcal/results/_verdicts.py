@@ -203,8 +203,13 @@ def _in_agreement(verdicts: Sequence[Verdict]) -> list[Verdict]:
     return [agreeing(verdict) for verdict in verdicts]
 
 
-def remedies_for(verdicts: Sequence[Verdict], kind: ResultKind) -> list[Remedy]:
-    """What to do next about all verdicts of one result, the most urgent first."""
+def remedies_for(
+    verdicts: Sequence[Verdict], kind: ResultKind, is_joint: bool = False
+) -> list[Remedy]:
+    """What to do next about all verdicts of one result, the most urgent first.
+
+    Its event `is_joint` if it joins several places, days or variables.
+    """
     serious = [x for x in verdicts if x.status == Status.FAULT and not _is_of_gauge(x)]
     regions = {verdict.region for verdict in verdicts if verdict.region}
     faults = {fault for verdict in serious for fault in verdict.codes}
@@ -219,9 +224,11 @@ def remedies_for(verdicts: Sequence[Verdict], kind: ResultKind) -> list[Remedy]:
         remedies.append(Remedy.CONFIRM_WITH_ASSESS)
     if any(verdict.shortage == Shortage.FORECASTS for verdict in verdicts):
         remedies.append(Remedy.FILL_GAPS)
-    if is_local:
+    if is_local and not is_joint:
         remedies.append(Remedy.REPAIR_BY_GROUP)
-    if faults & _WHOLE_DISTRIBUTION:
+    if faults and is_joint:
+        remedies.append(Remedy.CHECK_PARTS_OF_EVENT)
+    elif faults & _WHOLE_DISTRIBUTION:
         remedies.append(Remedy.CORRECT_WHOLE_DISTRIBUTION)
     elif faults and not is_local:
         remedies.append(Remedy.REPAIR_TAIL)
