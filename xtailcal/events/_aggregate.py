@@ -93,7 +93,8 @@ def aggregate(
     Examples
     --------
     >>> ds = xt.pair(*xt.simulate.precipitation_archive(n_stations=4, n_starts=10))
-    >>> wettest = xt.aggregate(xt.aggregate(ds, "sum", window=2), "max", over="station_id")
+    >>> sums = xt.aggregate(ds, "sum", window=2, resolution="auto")
+    >>> wettest = xt.aggregate(sums, "max", over="station_id")
     >>> wettest["obs"].dims
     ('time', 'step')
     """
