@@ -9,7 +9,8 @@ import xarray as xr
 from _timing import CHUNKS, MEAN, THRESHOLDS, Row, archive, in_own_process, race
 
 import xtailcal as xt
-from xtailcal.inputs import Declarations, InputLog, read_archive
+from xtailcal.cf.log import InputLog
+from xtailcal.inputs import Declarations, read_archive
 
 
 def _at_stations(path: Path) -> None:

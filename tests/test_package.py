@@ -16,7 +16,7 @@ PACKAGE = Path(xt.__file__).parent
 ORDER = [
     *("_version", "_types", "_errors", "_flags", "_cutoffs", "_private", "_compile", "_random"),
     "_registration",
-    *("inputs", "forecasts", "arguments", "engine", "statistics", "results", "presentation"),
+    *("cf", "inputs", "forecasts", "arguments", "engine", "statistics", "results", "presentation"),
     *("methods", "events", "postprocess", "monitoring", "simulate", "_accessor", "cli", "__main__"),
 ]
 FUNCTIONS = [name for name in xt.__all__ if inspect.isfunction(getattr(xt, name))]

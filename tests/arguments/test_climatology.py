@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import xtailcal as xt
 from xtailcal.arguments import _climatology
+from xtailcal.cf.storage import Storage
 from xtailcal.forecasts import Field
-from xtailcal.inputs import Storage
 
 LEVELS = [0.1, 0.9, 1]
 

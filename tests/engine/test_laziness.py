@@ -10,8 +10,8 @@ from helpers import computing_nothing, peak_bytes, rain
 from xarray.groupers import BinGrouper
 
 import xtailcal as xt
-from xtailcal.inputs.cf._storage import Storage
-from xtailcal.inputs.files import _chunks
+from xtailcal.cf import chunks as _chunks
+from xtailcal.cf.storage import Storage
 
 
 def test_building_any_result_computes_nothing():

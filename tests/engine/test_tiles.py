@@ -8,8 +8,8 @@ from helpers import peak_bytes, rain
 
 import xtailcal as xt
 from xtailcal import _private
+from xtailcal.cf import chunks as _chunks
 from xtailcal.engine import _alignment, _tiling
-from xtailcal.inputs.files import _chunks
 
 RANKS = xt.Ensemble("forecast", method="rank")
 

@@ -8,7 +8,7 @@ from helpers import computing_nothing, rain, run
 from numpy.testing import assert_allclose
 
 import xtailcal as xt
-from xtailcal.inputs.files import _chunks
+from xtailcal.cf import chunks as _chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 THRESHOLDS = ["-inf", "0.3 mm", "2 mm"]

@@ -7,7 +7,7 @@ from helpers import uniforms
 from numpy.testing import assert_allclose
 
 import xtailcal as xt
-from xtailcal.inputs.cf._units import to_number
+from xtailcal.cf.units import to_number
 
 TENTHS = np.arange(0, 400)
 STORAGES = {

@@ -15,8 +15,8 @@ from xtailcal._types import Array, Block
 from xtailcal.arguments._event import Event
 from xtailcal.arguments._persistence import mean_correlated_lag
 from xtailcal.arguments._timeline import DAY, YEAR, Timeline
+from xtailcal.cf.roles import MONTHS, SECONDS, find_name, holds_dates, require_dims
 from xtailcal.forecasts import Field
-from xtailcal.inputs import MONTHS, SECONDS, find_name, holds_dates, require_dims
 
 _CALENDAR_UNITS = ("year", "season", "month", "week", "day", "date")
 _DURATION = re.compile(r"(\d+\.?\d*)\s*([a-z]+?)s?", re.IGNORECASE)

@@ -37,6 +37,20 @@ from xtailcal.arguments._weights import (
     latitude_weights,
     weights_product,
 )
+from xtailcal.cf.labels import conform
+from xtailcal.cf.roles import (
+    TIMES,
+    canonical_rank,
+    coord_with,
+    find_name,
+    holds_dates,
+    require_dims,
+    role,
+)
+from xtailcal.cf.rows import table_keys
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.times import PERIOD
+from xtailcal.cf.units import to_number, units_of
 from xtailcal.forecasts import (
     BoundForecast,
     Field,
@@ -48,26 +62,13 @@ from xtailcal.forecasts import (
     with_noise,
 )
 from xtailcal.inputs import (
-    PERIOD,
-    TIMES,
     Sides,
-    Storage,
     assume_units,
-    canonical_rank,
-    conform,
-    coord_with,
-    find_name,
-    holds_dates,
     obs_candidates,
     only_candidate,
     require_agreement,
-    require_dims,
     require_same_cases,
-    role,
     stated_metadata,
-    table_keys,
-    to_number,
-    units_of,
 )
 
 _MOST_KEPT_BYTES = 128 * 2**20

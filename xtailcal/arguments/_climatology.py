@@ -31,21 +31,12 @@ from xtailcal.arguments._thresholds import (
     unit_levels,
 )
 from xtailcal.arguments._timeline import DAY, Timeline, places_along, timeline_of
+from xtailcal.cf.chunks import choose_chunks, reread, stored_lazily, streamed
+from xtailcal.cf.labels import as_slice
+from xtailcal.cf.roles import find_name, pooled_by_default, require_dims, require_name
+from xtailcal.cf.storage import Storage, decoded
+from xtailcal.cf.units import IDENTITY
 from xtailcal.forecasts import Field
-from xtailcal.inputs import (
-    IDENTITY,
-    Storage,
-    as_slice,
-    choose_chunks,
-    decoded,
-    find_name,
-    pooled_by_default,
-    require_dims,
-    require_name,
-    reread,
-    stored_lazily,
-    streamed,
-)
 
 LeaveOut = Block | int | bool
 # More runs would cost time, and hardly add to what a quantile rests on.

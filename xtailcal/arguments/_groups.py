@@ -24,7 +24,8 @@ from xtailcal.arguments._regions import (
     places_of,
     station_partitions,
 )
-from xtailcal.inputs import coord_with, dims_with, durations
+from xtailcal.cf.roles import coord_with, dims_with
+from xtailcal.cf.times import durations
 
 _MOST_LEAD_RANGES = 6
 _SEASONS = ("DJF", "MAM", "JJA", "SON")

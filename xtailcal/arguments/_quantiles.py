@@ -11,7 +11,7 @@ import numpy as np
 
 from xtailcal._compile import archive_of, compiled
 from xtailcal._types import Array
-from xtailcal.inputs import Storage
+from xtailcal.cf.storage import Storage
 
 # The histories of so many bytes are taken together.
 TILE_BYTES = 16 * 2**20

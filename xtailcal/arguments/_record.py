@@ -26,21 +26,13 @@ from xtailcal.arguments._thresholds import (
     unit_levels,
 )
 from xtailcal.arguments._timeline import DAY, YEAR, Timeline, coords_only, timeline_of
+from xtailcal.cf.places import positions_of
+from xtailcal.cf.roles import PLACES, TIMES, dims_with, role
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.times import valid_times_if_known
+from xtailcal.cf.units import units_attrs
 from xtailcal.forecasts import Field, Source
-from xtailcal.inputs import (
-    PLACES,
-    TIMES,
-    Storage,
-    at_places,
-    calendar_dims,
-    dims_with,
-    is_on_other_grid,
-    positions_of,
-    read_field,
-    role,
-    units_attrs,
-    valid_times_if_known,
-)
+from xtailcal.inputs import at_places, calendar_dims, is_on_other_grid, read_field
 
 _POOL = "__pool__"
 # Where the record holds verified days, a run of it and the two beside it are left out of their

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xtailcal._types import Array
 from xtailcal.arguments._timeline import Timeline
-from xtailcal.inputs import coord_with, dims_with, label_text, labels_of, role
+from xtailcal.cf.labels import label_text, labels_of
+from xtailcal.cf.roles import coord_with, dims_with, role
 
 # A grid is cut into so many bands of latitude, and each of those into so many boxes.
 _BANDS_AND_BOXES = ((3, 4), (6, 8))

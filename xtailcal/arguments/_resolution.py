@@ -10,18 +10,10 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._types import Array, Resolution
 from xtailcal.arguments._sampling import sample_observations
+from xtailcal.cf.rounding import Lattice, Rounding, find_rounding
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import conversion, readable_units, split_quantity, to_number, units_of
 from xtailcal.forecasts import Field, Source
-from xtailcal.inputs import (
-    Lattice,
-    Rounding,
-    Storage,
-    conversion,
-    find_rounding,
-    readable_units,
-    split_quantity,
-    to_number,
-    units_of,
-)
 
 # So many observations are sampled in all; and at each of up to so many places, if they differ.
 _SAMPLED, _SAMPLED_A_PLACE, _MOST_PLACES = 4000, 400, 10_000

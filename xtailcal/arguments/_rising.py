@@ -10,7 +10,7 @@ from xtailcal._types import Array
 from xtailcal.arguments._cases import Cases
 from xtailcal.arguments._sampling import sample_histories, sample_observations
 from xtailcal.arguments._thresholds import FLAT, Thresholds
-from xtailcal.inputs import conversion
+from xtailcal.cf.units import conversion
 
 # The thresholds aim at these shares of the cases that exceed them.
 _SHARES = (0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from xtailcal._types import Array
+from xtailcal.cf.chunks import streamed
 from xtailcal.forecasts import Field
-from xtailcal.inputs import streamed
 
 _SAMPLED_PLACES, _SAMPLED_TIMES = 50, 400
 

@@ -12,8 +12,9 @@ from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 from xtailcal._errors import InputError
 from xtailcal._private import layer_names
 from xtailcal._types import By
+from xtailcal.cf.chunks import read_labels, streamed
+from xtailcal.cf.roles import find_name, holds_dates, require_name
 from xtailcal.forecasts import Source
-from xtailcal.inputs import find_name, holds_dates, read_labels, require_name, streamed
 
 
 @dataclass(frozen=True)

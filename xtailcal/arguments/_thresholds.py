@@ -11,21 +11,12 @@ import xarray as xr
 
 from xtailcal._errors import InputError, require_few
 from xtailcal._types import Array, Grid, Threshold
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.labels import as_slice
+from xtailcal.cf.storage import Storage, decoded
+from xtailcal.cf.units import conversion, is_path, split_quantity, to_number, units_attrs
 from xtailcal.forecasts import Field, Source
-from xtailcal.inputs import (
-    Storage,
-    as_slice,
-    at_places,
-    conversion,
-    decoded,
-    entries_for,
-    is_path,
-    read_field,
-    split_quantity,
-    streamed,
-    to_number,
-    units_attrs,
-)
+from xtailcal.inputs import at_places, entries_for, read_field
 
 # The one dimension along which a field of thresholds holds them all.
 FLAT = "__threshold__"

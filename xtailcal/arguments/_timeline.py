@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._types import Array
-from xtailcal.inputs import TIMES, dims_with, holds_dates, require_name, role, valid_times_if_known
+from xtailcal.cf.roles import TIMES, dims_with, holds_dates, require_name, role
+from xtailcal.cf.times import valid_times_if_known
 
 DAY = 86400.0
 YEAR = 365.2425 * DAY

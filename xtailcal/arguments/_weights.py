@@ -9,8 +9,11 @@ import xarray as xr
 from xtailcal._errors import InputError, option
 from xtailcal._private import in_memory
 from xtailcal._types import Array
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.roles import coord_with, dims_with
+from xtailcal.cf.storage import Storage, decoded
+from xtailcal.cf.units import IDENTITY
 from xtailcal.forecasts import Field
-from xtailcal.inputs import IDENTITY, Storage, coord_with, decoded, dims_with, streamed
 
 # In float32 the cosine of 90 degrees is -4e-8, so a weight may be negative by this share.
 _ROUNDING = 1e-6

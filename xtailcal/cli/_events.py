@@ -8,7 +8,7 @@ import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError, listing
-from xtailcal.inputs import split_quantity
+from xtailcal.cf.units import split_quantity
 
 _AGGREGATES = ("mean", "sum", "max", "min", "count")
 _OF_ANY = ("variable", "resolution")

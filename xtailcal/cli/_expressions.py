@@ -8,7 +8,7 @@ import numpy as np
 from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 from xtailcal._errors import InputError, require_few
-from xtailcal.inputs import split_quantity
+from xtailcal.cf.units import split_quantity
 
 
 def split_label(text: str) -> tuple[str | None, str]:

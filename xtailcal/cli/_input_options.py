@@ -14,6 +14,9 @@ import xarray as xr
 import xtailcal as xt
 from xtailcal._errors import InputError, PairingWarning
 from xtailcal.arguments import Arguments, Cases, resolve_cases
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import find_name
+from xtailcal.cf.units import is_path
 from xtailcal.cli._events import parse_event
 from xtailcal.cli._expressions import keyed_from, split_comparison, split_label, split_selection
 from xtailcal.cli._printing import print_notes
@@ -21,12 +24,9 @@ from xtailcal.forecasts import ECDF, Forecast, Source, as_forecast
 from xtailcal.inputs import (
     Archives,
     Declarations,
-    InputLog,
     LoadedCases,
     PairingOptions,
-    find_name,
     forecast_variable,
-    is_path,
     name_in_model,
     read_archive,
     select,

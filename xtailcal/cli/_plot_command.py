@@ -6,9 +6,10 @@ import click
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal.cf.log import InputLog
 from xtailcal.cli._expressions import split_selection
 from xtailcal.cli._job import figure_writer, image_format, reading_errors
-from xtailcal.inputs import Declarations, InputLog, matching_paths, open_file, read_archive, select
+from xtailcal.inputs import Declarations, matching_paths, open_file, read_archive, select
 from xtailcal.presentation import FigureKind, fitting_kind, strict_json, summarise, summary_document
 from xtailcal.results import as_result, check_outputs, write_all
 

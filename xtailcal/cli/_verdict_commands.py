@@ -9,10 +9,11 @@ import xarray as xr
 import xtailcal as xt
 from xtailcal._cutoffs import FEWEST_BLOCKS
 from xtailcal._errors import InputError
+from xtailcal.cf.roles import TIMES, dims_with
 from xtailcal.cli._expressions import grid_from
 from xtailcal.cli._input_options import InputOptions
 from xtailcal.cli._job import Job
-from xtailcal.inputs import TIMES, dims_with, has_lead_times, holds_probabilistic_forecasts
+from xtailcal.inputs import has_lead_times, holds_probabilistic_forecasts
 from xtailcal.results import Caveats
 
 # `evaluate` advises blocks of at most so many starts.

@@ -12,10 +12,11 @@ import xarray as xr
 
 from xtailcal._private import in_memory
 from xtailcal.arguments import Cases, Thresholds
+from xtailcal.cf.chunks import choose_chunks, reread, stored_lazily
+from xtailcal.cf.storage import Storage
 from xtailcal.engine._batches import OBS, WEIGHTS, Chunk, ChunkReader, InputKey
 from xtailcal.engine._boxes import Box, Layout
 from xtailcal.forecasts import Field
-from xtailcal.inputs import Storage, choose_chunks, reread, stored_lazily
 
 # For each axis of the cases, the sizes of its pieces.
 Cuts = list[tuple[int, ...]]

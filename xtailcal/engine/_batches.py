@@ -12,10 +12,10 @@ from xtailcal._errors import InputError
 from xtailcal._random import uniforms
 from xtailcal._types import Array
 from xtailcal.arguments import checked_weights
+from xtailcal.cf.storage import Storage
 from xtailcal.engine import _boxes
 from xtailcal.engine._boxes import Box, Layout
 from xtailcal.forecasts import CASE_NUMBERS, Distribution, rows_of
-from xtailcal.inputs import Storage
 
 # Just under the largest block that glibc will keep for reuse.
 _MALLOC_BLOCK = 31 * 2**20

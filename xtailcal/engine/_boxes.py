@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xtailcal._types import Array
-from xtailcal.inputs import Storage
+from xtailcal.cf.storage import Storage
 
 Box = tuple[slice, ...]
 

@@ -10,25 +10,15 @@ import xarray as xr
 
 from xtailcal._cutoffs import holds_undue_share
 from xtailcal._types import Array
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import dims_with, role
+from xtailcal.cf.rounding import find_rounding
+from xtailcal.cf.storage import CONVERTED, HUGE, Storage, like_codes
+from xtailcal.cf.units import IDENTITY, Conversion, units_of
 from xtailcal.engine._batches import OBS, Chunk, InputKey
 from xtailcal.engine._boxes import Layout
 from xtailcal.forecasts import Field
-from xtailcal.inputs import (
-    CONVERTED,
-    HUGE,
-    IDENTITY,
-    PREPARATION,
-    Conversion,
-    InputLog,
-    QualityFlag,
-    QualityFlags,
-    Storage,
-    dims_with,
-    find_rounding,
-    like_codes,
-    role,
-    units_of,
-)
+from xtailcal.inputs import PREPARATION, QualityFlag, QualityFlags
 
 _GRID_ROLES = ("latitude", "longitude", "y", "x")
 # Sums are told from this many cases of each lead, in this many parts of the archive.

@@ -12,9 +12,9 @@ import xarray as xr
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Array
 from xtailcal.arguments import Group, RisingThreshold
+from xtailcal.cf.units import units_attrs
 from xtailcal.engine._sums import Extent, Sums
 from xtailcal.engine._tables import EvaluatedBatch
-from xtailcal.inputs import units_attrs
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from xtailcal._errors import InputError
 from xtailcal._random import uniforms
 from xtailcal._types import Array
 from xtailcal.arguments import RisingThreshold
+from xtailcal.cf.storage import Storage
 from xtailcal.engine._batches import OBS, Batch
 from xtailcal.engine._boxes import shape_of
 from xtailcal.engine._sums import Runs
 from xtailcal.forecasts import Answer, Distribution, Query, passes
-from xtailcal.inputs import Storage
 
 # Cases that have fallen behind a rising threshold are dropped once less than this share is left.
 _DROPPED_BELOW = 0.7

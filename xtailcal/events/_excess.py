@@ -11,20 +11,14 @@ import xarray as xr
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Duration, Record, Resolution, Tail, Threshold, Variable
 from xtailcal.arguments import EVENT_THRESHOLD, FLAT, Event, Thresholds
+from xtailcal.cf.labels import as_slice, labels_of, locate
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import ROLE, role
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import as_difference, conversion
 from xtailcal.events._sides import Sides, elementwise
 from xtailcal.forecasts import Forecasts
-from xtailcal.inputs import (
-    ROLE,
-    InputLog,
-    Storage,
-    as_difference,
-    as_slice,
-    conversion,
-    counterpart,
-    labels_of,
-    locate,
-    role,
-)
+from xtailcal.inputs import counterpart
 from xtailcal.methods import Asked, thresholds_or_default
 
 

@@ -13,25 +13,22 @@ import xarray as xr
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array, Dims, Duration, Quantity
 from xtailcal.arguments import coords_only
-from xtailcal.forecasts import Source
-from xtailcal.inputs import (
+from xtailcal.cf.intervals import parse_period
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.places import chord_of, positions_of
+from xtailcal.cf.roles import (
     TIMES,
-    at_places,
-    chord_of,
     coord_with,
     dims_with,
-    durations,
     find_name,
     holds_dates,
-    label_text,
-    parse_period,
-    positions_of,
-    read_field,
     require_dims,
     role,
-    times_as_numbers,
-    to_number,
 )
+from xtailcal.cf.times import durations, times_as_numbers
+from xtailcal.cf.units import to_number
+from xtailcal.forecasts import Source
+from xtailcal.inputs import at_places, read_field
 
 REGION = "region"
 # So many pairs of neighbours take about a gigabyte.

@@ -12,24 +12,14 @@ from xtailcal._errors import InputError, option
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Array, Resolution, Tail, Variable
 from xtailcal.arguments import Arguments, Cases, Event, resolve_cases, sample_observations
+from xtailcal.cf.chunks import choose_chunks, is_large_on_disk
+from xtailcal.cf.labels import stacked_texts
+from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, dims_with, stacked_levels
+from xtailcal.cf.rounding import Lattice, find_rounding
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import units_attrs
 from xtailcal.forecasts import Field, Forecasts, RoundingCells, Source
-from xtailcal.inputs import (
-    CASE_COUNTS,
-    DISTRIBUTIONS,
-    PREPARATION,
-    ROLE,
-    Lattice,
-    Storage,
-    choose_chunks,
-    dims_with,
-    find_rounding,
-    is_large_on_disk,
-    named_models,
-    stacked_levels,
-    stacked_texts,
-    units_attrs,
-    weather_variables,
-)
+from xtailcal.inputs import CASE_COUNTS, PREPARATION, named_models, weather_variables
 
 # So many values are sampled to find a rounding. It matters from this share on of the distance
 # between their 1% and 99% quantiles.

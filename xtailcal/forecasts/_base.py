@@ -17,8 +17,8 @@ import numpy as np
 
 from xtailcal._flags import ForecastKind, NoteCode
 from xtailcal._types import Array
+from xtailcal.cf.storage import Storage
 from xtailcal.forecasts._source import Field, Source, describe
-from xtailcal.inputs import Storage
 
 CASE_NUMBERS = "case numbers"
 

@@ -10,6 +10,9 @@ import numpy as np
 from xtailcal._errors import InputError, require_choice
 from xtailcal._flags import ForecastKind, NoteCode
 from xtailcal._types import Array, Quantity, Variable
+from xtailcal.cf.roles import distribution_dim
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import to_number
 from xtailcal.forecasts._base import (
     Answer,
     BoundForecast,
@@ -22,7 +25,6 @@ from xtailcal.forecasts._base import (
 )
 from xtailcal.forecasts._ensemble_kernel import MemberCounts, count_members, twcrps
 from xtailcal.forecasts._source import Source
-from xtailcal.inputs import Storage, distribution_dim, to_number
 
 _NO_OBS = np.empty(0)
 ECDF: Any = Default("ecdf")

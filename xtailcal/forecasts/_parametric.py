@@ -8,11 +8,12 @@ import numpy as np
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Parameter
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import conversion, units_of
 from xtailcal.forecasts._base import BoundForecast, Distribution, Forecast, RoundingCells
 from xtailcal.forecasts._families import Family, OwnFamily, find_family, log1mexp
 from xtailcal.forecasts._integrals import standard_mean_excess, standard_twcrps
 from xtailcal.forecasts._source import Field, Source, UnitKind
-from xtailcal.inputs import Storage, conversion, units_of
 
 _BOUNDS = ("censor_below", "censor_above", "truncate_below")
 _KINDS: dict[str, UnitKind] = {"loc": "value", "scale": "difference"}

@@ -13,6 +13,7 @@ import numpy as np
 from xtailcal._errors import InputError, require_choice
 from xtailcal._flags import ForecastKind, NoteCode
 from xtailcal._types import Array
+from xtailcal.cf.storage import Storage
 from xtailcal.forecasts._base import (
     Answer,
     BoundForecast,
@@ -23,7 +24,6 @@ from xtailcal.forecasts._base import (
     RoundingCells,
 )
 from xtailcal.forecasts._source import Field, Source
-from xtailcal.inputs import Storage
 
 # Points give a mean if this much of the probability lies between the outer ones.
 _LEAST_COVERED = 0.79

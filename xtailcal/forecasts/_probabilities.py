@@ -7,18 +7,13 @@ import numpy as np
 
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Variable
+from xtailcal.cf.roles import RELATION, distribution_dim
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import conversion, to_number, units_of
 from xtailcal.forecasts._base import BoundForecast, rows_of
 from xtailcal.forecasts._points import LINEAR, ByPoints, Extrapolation, Interpolation, Points
 from xtailcal.forecasts._source import Source
-from xtailcal.inputs import (
-    RELATION,
-    Storage,
-    conversion,
-    distribution_dim,
-    over_members,
-    to_number,
-    units_of,
-)
+from xtailcal.inputs import over_members
 
 # For each relation: is it the probability above, and is a value on the threshold counted as above?
 _RELATIONS = {

@@ -8,10 +8,11 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Variable
+from xtailcal.cf.roles import distribution_dim
+from xtailcal.cf.units import split_quantity, units_of
 from xtailcal.forecasts._base import BoundForecast, rows_of
 from xtailcal.forecasts._points import LINEAR, ByPoints, Extrapolation, Interpolation, Points
 from xtailcal.forecasts._source import Source
-from xtailcal.inputs import distribution_dim, split_quantity, units_of
 
 
 class Quantiles(ByPoints):

@@ -10,11 +10,11 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array, Variable
+from xtailcal.cf.labels import conform
 from xtailcal.forecasts._base import BoundForecast, Distribution, Forecast, RoundingCells
 from xtailcal.forecasts._families import log1mexp
 from xtailcal.forecasts._resolve import as_forecast
 from xtailcal.forecasts._source import Source, describe, fingerprint
-from xtailcal.inputs import conform
 
 # A smaller chance of an exceedance changes the scale of its excess no further.
 LEAST_LOG_CHANCE = -15.0

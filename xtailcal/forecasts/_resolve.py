@@ -7,13 +7,14 @@ from typing import TypeAlias
 from xtailcal._errors import InputError
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Variable
+from xtailcal.cf.roles import RELATION, dims_with
 from xtailcal.forecasts._base import BoundForecast, Forecast
 from xtailcal.forecasts._ensemble import Ensemble
 from xtailcal.forecasts._parametric import Parametric
 from xtailcal.forecasts._probabilities import Probabilities
 from xtailcal.forecasts._quantiles import Quantiles
 from xtailcal.forecasts._source import Source, describe
-from xtailcal.inputs import RELATION, dims_with, forecast_candidates, named_models, only_candidate
+from xtailcal.inputs import forecast_candidates, named_models, only_candidate
 
 Forecasts: TypeAlias = Forecast | Variable | Mapping[str, Forecast | Variable] | None
 

@@ -13,23 +13,12 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._private import unread_data
 from xtailcal._types import Array
-from xtailcal.inputs import (
-    IDENTITY,
-    PREPARATION,
-    InputLog,
-    Storage,
-    as_slice,
-    conversion,
-    find_name,
-    plain_cf,
-    ready_to_read,
-    require_name,
-    split_quantity,
-    stacked_levels,
-    to_number,
-    units_of,
-    with_checked_masks,
-)
+from xtailcal.cf.labels import as_slice
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import find_name, require_name, stacked_levels
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import IDENTITY, conversion, split_quantity, to_number, units_of
+from xtailcal.inputs import PREPARATION, plain_cf, ready_to_read, with_checked_masks
 
 # How a parameter responds to a change of units.
 UnitKind = Literal["value", "difference", "plain"]

@@ -12,15 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
+from xtailcal.cf.chunks import chunked
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import coord_with, find_name
+from xtailcal.cf.rows import table_keys
+from xtailcal.cf.times import times_as_numbers, valid_times_if_known
+from xtailcal.cf.zones import with_zone_out_of_units
 from xtailcal.inputs._conventions import along_leads, plain_cf
 from xtailcal.inputs._declarations import COLUMNS, Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._repairs import with_known_calendar, without_zero_fill
-from xtailcal.inputs.cf._roles import coord_with, find_name
-from xtailcal.inputs.cf._times import times_as_numbers, valid_times_if_known
-from xtailcal.inputs.cf._wind import with_wind_speed
-from xtailcal.inputs.cf._zones import with_zone_out_of_units
-from xtailcal.inputs.files._chunks import chunked
+from xtailcal.inputs._repairs import with_known_calendar, without_zero_fill
+from xtailcal.inputs._wind import with_wind_speed
 from xtailcal.inputs.files._joining import join_files
 from xtailcal.inputs.files._opening import format_of, identity, in_group, matching_paths, open_file
 from xtailcal.inputs.grib._cube import open_grib
@@ -33,7 +34,6 @@ from xtailcal.inputs.pairing._candidates import (
 from xtailcal.inputs.pairing._rows import on_a_cube
 from xtailcal.inputs.tables._columns import Column
 from xtailcal.inputs.tables._frames import TABLE_FORMATS, read_frames
-from xtailcal.inputs.tables._layout import table_keys
 from xtailcal.inputs.tables._reading import table_as_datasets
 
 Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | str | os.PathLike[str]

@@ -10,15 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._repairs import (
-    with_checked_positions,
-    with_dates_decoded,
-    with_loose_coords_set,
-    with_period_coords,
-    without_disowned_fill,
-)
-from xtailcal.inputs.cf._roles import (
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import (
     RELATION,
     ROLE,
     TIMES,
@@ -29,11 +23,17 @@ from xtailcal.inputs.cf._roles import (
     role,
     time_unit,
 )
-from xtailcal.inputs.cf._storage import MISSING, Storage, decoded, unpacked
-from xtailcal.inputs.cf._times import CELL, add_lead, valid_times, with_valid_time
-from xtailcal.inputs.cf._units import IDENTITY
-from xtailcal.inputs.cf._zones import with_times_in_utc
-from xtailcal.inputs.files._chunks import streamed
+from xtailcal.cf.storage import MISSING, Storage, decoded, unpacked
+from xtailcal.cf.times import CELL, add_lead, valid_times, with_valid_time
+from xtailcal.cf.units import IDENTITY
+from xtailcal.cf.zones import with_times_in_utc
+from xtailcal.inputs._repairs import (
+    with_checked_positions,
+    with_dates_decoded,
+    with_loose_coords_set,
+    with_period_coords,
+    without_disowned_fill,
+)
 
 
 def plain_cf(dataset: xr.Dataset, log: InputLog, zone: str | None = None) -> xr.Dataset:

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
-from xtailcal.inputs.cf._roles import ROLE, ROLES, find_name
-from xtailcal.inputs.cf._storage import MISSING
-from xtailcal.inputs.cf._units import split_quantity, units_of
-from xtailcal.inputs.cf._zones import parse_zone
+from xtailcal.cf.roles import ROLE, ROLES, find_name
+from xtailcal.cf.storage import MISSING
+from xtailcal.cf.units import split_quantity, units_of
+from xtailcal.cf.zones import parse_zone
 
 SIDES = ("forecast", "obs")
 # The roles that only a table's columns can have. A quantile or a probability is given its heading.

@@ -10,12 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import option
-from xtailcal.inputs._archives import Archive, read_models, with_declarations
-from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs._selection import select
-from xtailcal.inputs.cf._labels import label_text, only_counts
-from xtailcal.inputs.cf._roles import (
+from xtailcal.cf.chunks import chunked
+from xtailcal.cf.labels import label_text, only_counts
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import (
     DISTRIBUTIONS,
     TIMES,
     coord_with,
@@ -24,8 +22,10 @@ from xtailcal.inputs.cf._roles import (
     require_name,
     role,
 )
-from xtailcal.inputs.cf._zones import GIVEN_ZONE, states_zone, with_times_in_utc
-from xtailcal.inputs.files._chunks import chunked
+from xtailcal.cf.zones import GIVEN_ZONE, states_zone, with_times_in_utc
+from xtailcal.inputs._archives import Archive, read_models, with_declarations
+from xtailcal.inputs._declarations import Declarations
+from xtailcal.inputs._selection import select
 from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, only_candidate
 from xtailcal.inputs.pairing._models import with_model
 from xtailcal.inputs.pairing._steps import Paired, PairingOptions, pair_archives

@@ -7,12 +7,12 @@ from typing import Literal, TypeAlias, cast
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import find_name
+from xtailcal.cf.times import PERIOD
 from xtailcal.inputs._archives import Archive, with_declarations
 from xtailcal.inputs._declarations import Codes, Declarations, Sided
 from xtailcal.inputs._loading import Archives
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import find_name
-from xtailcal.inputs.cf._times import PERIOD
 from xtailcal.inputs.pairing._candidates import both_in_one
 from xtailcal.inputs.pairing._models import named_by_model, with_model
 from xtailcal.inputs.pairing._steps import PairingOptions, pair_archives

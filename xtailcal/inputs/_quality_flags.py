@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import option
-from xtailcal.inputs._log import InputLog
+from xtailcal.cf.log import InputLog
 
 
 class QualityFlag(enum.IntFlag):

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs.cf._labels import as_slice, example_labels, label_text
-from xtailcal.inputs.cf._roles import holds_dates, require_name, role
-from xtailcal.inputs.cf._times import date_keys, durations
-from xtailcal.inputs.cf._units import split_quantity, to_number, units_of
+from xtailcal.cf.labels import as_slice, example_labels, label_text
+from xtailcal.cf.roles import holds_dates, require_name, role
+from xtailcal.cf.times import date_keys, durations
+from xtailcal.cf.units import split_quantity, to_number, units_of
 
 
 def select(dataset: xr.Dataset, name: str, wanted: str) -> tuple[xr.Dataset, Hashable | None]:

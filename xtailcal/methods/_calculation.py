@@ -11,6 +11,9 @@ import xarray as xr
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Grid
 from xtailcal.arguments import Cases, Thresholds, quantities, unit_levels
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import stacked_levels
+from xtailcal.cf.units import units_attrs
 from xtailcal.engine import (
     AlignedInputs,
     ArchiveStatistic,
@@ -24,7 +27,6 @@ from xtailcal.engine import (
     require_room,
     with_needs,
 )
-from xtailcal.inputs import InputLog, stacked_levels, units_attrs
 from xtailcal.results import savable_coord, with_stacked
 from xtailcal.statistics import STANDARD_U, calibration_statistics
 

@@ -25,8 +25,8 @@ from xtailcal.arguments import (
     seasonal_share,
     unit_levels,
 )
+from xtailcal.cf.roles import find_name
 from xtailcal.forecasts import Field, Probabilities
-from xtailcal.inputs import find_name
 from xtailcal.methods._case_values import ShareOrigin, exceedance_probability
 
 # The probabilities of exceeding a default threshold. The smallest that leaves enough events is

@@ -13,9 +13,11 @@ from xarray.groupers import BinGrouper, UniqueGrouper
 import xtailcal
 from xtailcal._private import unread_data
 from xtailcal.arguments import Cases
+from xtailcal.cf.roles import coord_with, holds_dates
+from xtailcal.cf.times import date_keys
 from xtailcal.engine import Settings
 from xtailcal.forecasts import Default, Forecast
-from xtailcal.inputs import CASE_COUNTS, coord_with, date_keys, holds_dates
+from xtailcal.inputs import CASE_COUNTS
 from xtailcal.methods._calculation import Request, calculate
 from xtailcal.results import as_json, file_attrs, savable_attrs
 

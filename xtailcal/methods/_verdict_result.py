@@ -20,8 +20,9 @@ from xtailcal.arguments import (
     grouping_of,
     seasonal_patterns,
 )
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.roles import coord_with, role
 from xtailcal.engine import ArchiveStatistic, ResultVariable, Settings, Statistic
-from xtailcal.inputs import coord_with, label_text, role
 from xtailcal.methods._calculation import Request
 from xtailcal.methods._evaluate import evaluation_requests
 from xtailcal.methods._range import range_thresholds, with_range

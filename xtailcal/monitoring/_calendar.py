@@ -10,7 +10,10 @@ import xarray as xr
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
 from xtailcal.arguments import Cases
-from xtailcal.inputs import MONTHS, comparable_labels, durations, labels_of, table_keys, time_unit
+from xtailcal.cf.labels import comparable_labels, labels_of
+from xtailcal.cf.roles import MONTHS, time_unit
+from xtailcal.cf.rows import table_keys
+from xtailcal.cf.times import durations
 
 
 def lead_lengths(lead: xr.DataArray, is_dated: bool) -> Array:

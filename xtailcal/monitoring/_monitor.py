@@ -36,21 +36,15 @@ from xtailcal.arguments import (
     resolve_cases,
     uniform_resolution,
 )
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.intervals import parse_period
+from xtailcal.cf.labels import comparable_labels
+from xtailcal.cf.roles import TIMES, coord_with, dims_with, holds_dates
+from xtailcal.cf.storage import decoded
+from xtailcal.cf.times import start_text, times_as_numbers
+from xtailcal.cf.units import IDENTITY
 from xtailcal.engine import Statistic, require_room
 from xtailcal.forecasts import FIT, Forecasts
-from xtailcal.inputs import (
-    IDENTITY,
-    TIMES,
-    comparable_labels,
-    coord_with,
-    decoded,
-    dims_with,
-    holds_dates,
-    parse_period,
-    start_text,
-    streamed,
-    times_as_numbers,
-)
 from xtailcal.methods import (
     Asked,
     Request,

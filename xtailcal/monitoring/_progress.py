@@ -16,16 +16,10 @@ from xtailcal._errors import InputError
 from xtailcal._flags import NoteCode
 from xtailcal._types import Array
 from xtailcal.arguments import Cases
-from xtailcal.inputs import (
-    PLACES,
-    Lattice,
-    find_rounding,
-    holds_dates,
-    label_text,
-    role,
-    start_text,
-    times_as_numbers,
-)
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.roles import PLACES, holds_dates, role
+from xtailcal.cf.rounding import Lattice, find_rounding
+from xtailcal.cf.times import start_text, times_as_numbers
 from xtailcal.monitoring._calendar import lead_lengths
 from xtailcal.monitoring._rule import Rule
 from xtailcal.results import Note, known_notes

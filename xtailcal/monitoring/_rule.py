@@ -11,7 +11,9 @@ import xarray as xr
 from xtailcal._cutoffs import DEFAULT_TOLERANCE
 from xtailcal._errors import InputError, option, require_choice
 from xtailcal._types import Array
-from xtailcal.inputs import date_keys, holds_dates, to_number
+from xtailcal.cf.roles import holds_dates
+from xtailcal.cf.times import date_keys
+from xtailcal.cf.units import to_number
 from xtailcal.results import checked_tolerance
 
 ReferencePeriod: TypeAlias = str | tuple[object, object] | slice | None

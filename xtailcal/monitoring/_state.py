@@ -15,7 +15,8 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._types import Array
 from xtailcal.arguments import Cases, Thresholds
-from xtailcal.inputs import open_file, times_as_numbers
+from xtailcal.cf.times import times_as_numbers
+from xtailcal.inputs import open_file
 from xtailcal.monitoring._betting import Streams
 from xtailcal.monitoring._calendar import numbered_by_label
 from xtailcal.monitoring._material import Watch

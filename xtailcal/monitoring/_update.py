@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._types import Array
-from xtailcal.inputs import times_as_numbers
+from xtailcal.cf.times import times_as_numbers
 from xtailcal.monitoring._betting import COUNTS, Offers, Streams, advance
 from xtailcal.monitoring._material import (
     LARGEST_FACTOR,

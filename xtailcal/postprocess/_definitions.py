@@ -10,8 +10,8 @@ from typing import Any
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal.cf.roles import find_name, require_name
 from xtailcal.forecasts import Ensemble, Forecast, Mixture, Parametric, Probabilities, Quantiles
-from xtailcal.inputs import find_name, require_name
 from xtailcal.postprocess._moments import smooth
 
 _EXAMPLE = '"emos=gev(loc=mu, scale=sigma, shape=0.2, censor_below=0)"'

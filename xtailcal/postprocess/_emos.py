@@ -11,22 +11,13 @@ import xarray as xr
 from xtailcal._errors import InputError, listing, require_choice
 from xtailcal._types import Array, Dims, Quantity
 from xtailcal.arguments import require_paired
+from xtailcal.cf.chunks import choose_chunks, streamed
+from xtailcal.cf.labels import conform
+from xtailcal.cf.roles import pooled_by_default, require_dims, stacked_levels
+from xtailcal.cf.storage import Storage, decoded
+from xtailcal.cf.times import valid_times_if_known
+from xtailcal.cf.units import IDENTITY, to_number, units_attrs, units_of
 from xtailcal.forecasts import CRPS_CONSTANTS, Field, Parametric, Source, fingerprint
-from xtailcal.inputs import (
-    IDENTITY,
-    Storage,
-    choose_chunks,
-    conform,
-    decoded,
-    pooled_by_default,
-    require_dims,
-    stacked_levels,
-    streamed,
-    to_number,
-    units_attrs,
-    units_of,
-    valid_times_if_known,
-)
 from xtailcal.postprocess._minimising import SEASONAL_TERMS, EmosFit, fit_one
 from xtailcal.postprocess._moments import ensemble_moments
 from xtailcal.results import file_attrs, require_known_version, savable_coord, with_stacked

@@ -7,16 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._types import Quantity
+from xtailcal.cf.roles import RELATION, coord_with
+from xtailcal.cf.times import PERIOD, durations
+from xtailcal.cf.units import units_attrs, units_of
 from xtailcal.forecasts import Forecast
-from xtailcal.inputs import (
-    PERIOD,
-    PREFERRED,
-    RELATION,
-    coord_with,
-    durations,
-    units_attrs,
-    units_of,
-)
+from xtailcal.inputs import PREFERRED
 from xtailcal.methods import exceedance_probability, forecast_quantile
 from xtailcal.results import file_attrs
 

@@ -9,22 +9,21 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, option
+from xtailcal.cf.intervals import parse_period
+from xtailcal.cf.labels import locate
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import positions_of
+from xtailcal.cf.roles import PLACES, role
+from xtailcal.cf.times import PERIOD
 from xtailcal.forecasts import Ensemble, Forecast, Source, as_forecast
 from xtailcal.inputs import (
-    PERIOD,
-    PLACES,
     PREPARATION,
-    InputLog,
     PairingOptions,
     forecast_over,
     format_of,
     interpolated,
-    locate,
     mostly_falls,
     open_file,
-    parse_period,
-    positions_of,
-    role,
 )
 from xtailcal.postprocess._emos import apply_emos
 from xtailcal.postprocess._raw import as_members, raw_forecast

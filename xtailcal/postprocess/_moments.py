@@ -8,8 +8,11 @@ import xarray as xr
 from xtailcal._compile import compiled
 from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Array, Quantity
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.roles import distribution_dim
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import conversion, units_attrs, units_of
 from xtailcal.forecasts import Parametric, Source
-from xtailcal.inputs import Storage, conversion, distribution_dim, streamed, units_attrs, units_of
 
 
 def smooth(

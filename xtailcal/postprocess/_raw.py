@@ -7,6 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.roles import find_name
+from xtailcal.cf.storage import decoded
+from xtailcal.cf.units import units_attrs
 from xtailcal.forecasts import (
     BoundForecast,
     Ensemble,
@@ -16,14 +20,7 @@ from xtailcal.forecasts import (
     Source,
     require_tail,
 )
-from xtailcal.inputs import (
-    PREPARATION,
-    decoded,
-    find_name,
-    forecast_variable,
-    streamed,
-    units_attrs,
-)
+from xtailcal.inputs import PREPARATION, forecast_variable
 from xtailcal.methods import forecast_quantile
 from xtailcal.postprocess._definitions import forecast_from
 from xtailcal.results import DEFINITION

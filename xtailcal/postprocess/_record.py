@@ -10,29 +10,15 @@ import xarray as xr
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
 from xtailcal.arguments import sample_observations
+from xtailcal.cf.intervals import hours, may_be_amount, parse_period, seconds, stated_lengths
+from xtailcal.cf.labels import example_labels, locate
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import coord_with, dims_with, holds_dates, role, stacked_levels
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.times import durations
+from xtailcal.cf.units import units_of
 from xtailcal.forecasts import Field
-from xtailcal.inputs import (
-    PREPARATION,
-    SOURCE_UNITS,
-    InputLog,
-    Storage,
-    coord_with,
-    dims_with,
-    durations,
-    example_labels,
-    guessed_lengths,
-    holds_dates,
-    hours,
-    locate,
-    may_be_amount,
-    mostly_falls,
-    parse_period,
-    role,
-    seconds,
-    stacked_levels,
-    stated_lengths,
-    units_of,
-)
+from xtailcal.inputs import PREPARATION, SOURCE_UNITS, guessed_lengths, mostly_falls
 from xtailcal.results import as_json
 
 _RECORD = "training"

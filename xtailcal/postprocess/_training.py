@@ -25,17 +25,12 @@ from xtailcal._types import (
     Weights,
 )
 from xtailcal.arguments import Arguments, Cases, Timeline, resolve_cases
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.roles import require_dims
+from xtailcal.cf.storage import Storage, decoded
+from xtailcal.cf.units import IDENTITY, units_attrs, units_of
 from xtailcal.forecasts import Default, Ensemble, Forecast, Forecasts
-from xtailcal.inputs import (
-    IDENTITY,
-    Storage,
-    declare,
-    decoded,
-    require_dims,
-    streamed,
-    units_attrs,
-    units_of,
-)
+from xtailcal.inputs import declare
 from xtailcal.methods import (
     Asked,
     compare,

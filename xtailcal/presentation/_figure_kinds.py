@@ -7,7 +7,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._flags import FigureKind
-from xtailcal.inputs import coord_with, dims_with
+from xtailcal.cf.roles import coord_with, dims_with
 from xtailcal.results import (
     ResultKind,
     as_result,

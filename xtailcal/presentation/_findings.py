@@ -7,7 +7,9 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._flags import GroupKind
 from xtailcal._types import Array
-from xtailcal.inputs import amount_text, holds_dates, label_text, readable_units, role
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.roles import holds_dates, role
+from xtailcal.cf.units import amount_text, readable_units
 from xtailcal.presentation._labels import row_index, value_texts
 from xtailcal.presentation._sentences import group_label
 from xtailcal.results import (

@@ -8,15 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xtailcal.arguments import Cases
-from xtailcal.inputs import (
-    CASE_COUNTS,
-    LoadedCases,
-    coord_with,
-    label_of,
-    labels_of,
-    role,
-    valid_times_if_known,
-)
+from xtailcal.cf.labels import labels_of
+from xtailcal.cf.roles import coord_with, role
+from xtailcal.cf.times import valid_times_if_known
+from xtailcal.inputs import CASE_COUNTS, LoadedCases, label_of
 from xtailcal.presentation._labels import label_texts
 
 _ROLE_NAMES = {"start": "start time", "valid": "valid time", "lead": "lead time", None: "other"}

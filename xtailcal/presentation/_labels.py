@@ -12,17 +12,10 @@ import xarray as xr
 
 from xtailcal._errors import printable
 from xtailcal._types import Array
-from xtailcal.inputs import (
-    amount_text,
-    conversion,
-    date_keys,
-    durations,
-    holds_dates,
-    label_text,
-    readable_units,
-    role,
-    units_of,
-)
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.roles import holds_dates, role
+from xtailcal.cf.times import date_keys, durations
+from xtailcal.cf.units import amount_text, conversion, readable_units, units_of
 from xtailcal.results import flat_columns, is_lower_tail, row_dims, threshold_dims
 
 _SYMBOLS = {"degrees_north": "°N", "degrees_east": "°E"}

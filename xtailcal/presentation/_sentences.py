@@ -11,7 +11,7 @@ import xarray as xr
 from xtailcal._cutoffs import FEWEST_BLOCKS, FEWEST_INDEPENDENT, UNFORESEEN_PROBABILITY
 from xtailcal._errors import Message, option
 from xtailcal._flags import GroupKind, NoteCode
-from xtailcal.inputs import start_text, times_as_numbers
+from xtailcal.cf.times import start_text, times_as_numbers
 from xtailcal.results import (
     Fault,
     Finding,

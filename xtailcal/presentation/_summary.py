@@ -13,7 +13,7 @@ import xarray as xr
 
 from xtailcal._errors import for_command
 from xtailcal._types import Array
-from xtailcal.inputs import start_text
+from xtailcal.cf.times import start_text
 from xtailcal.presentation._findings import findings_table, misses_table
 from xtailcal.presentation._labels import row_index
 from xtailcal.presentation._ranges import range_sentences, range_table

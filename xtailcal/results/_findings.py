@@ -16,7 +16,8 @@ from xtailcal._cutoffs import (
 from xtailcal._errors import InputError, option
 from xtailcal._flags import ForecastKind, GroupKind
 from xtailcal._types import Array
-from xtailcal.inputs import coord_with, label_text
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.roles import coord_with
 from xtailcal.results._records import Fault, Finding, GroupFault
 from xtailcal.results._rows import row_dims
 

@@ -9,7 +9,8 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._version import __version__
-from xtailcal.inputs import InputLog, QualityFlags
+from xtailcal.cf.log import InputLog
+from xtailcal.inputs import QualityFlags
 from xtailcal.results._saving import as_json, with_own_names
 
 # Raise this only together with a migration in `require_result` and a saved file among the tests.

@@ -11,7 +11,7 @@ from xtailcal._cutoffs import FEWEST_EVENTS, NOTABLE_SHARE_OF_CELLS
 from xtailcal._errors import InputError
 from xtailcal._flags import GroupKind
 from xtailcal._types import Array
-from xtailcal.inputs import amount_text, conversion, readable_units, units_of
+from xtailcal.cf.units import amount_text, conversion, readable_units, units_of
 from xtailcal.results._findings import faulty_regions, findings_of, has_findings, is_map
 from xtailcal.results._format import is_lower_tail, threshold_dims
 from xtailcal.results._records import (

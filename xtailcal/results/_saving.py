@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasMultiIndex
 
-from xtailcal.inputs import holds_dates, label_text, stacked_texts
+from xtailcal.cf.labels import label_text, stacked_texts
+from xtailcal.cf.roles import holds_dates
 
 _OWN_NAMES = "xtailcal_own_names"
 # In bytes, of the 256 that netCDF allows.

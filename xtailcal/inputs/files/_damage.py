@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, option
-from xtailcal.inputs._log import InputLog
+from xtailcal.cf.log import InputLog
 
 # The sizes of netCDF-3's types, by their codes from 1 on.
 _TYPE_BYTES = (1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)

@@ -7,9 +7,9 @@ from collections.abc import Hashable
 import pandas as pd
 import xarray as xr
 
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import ids_along
-from xtailcal.inputs.cf._roles import TIMES, coord_with, role
+from xtailcal.cf.labels import ids_along
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import TIMES, coord_with, role
 
 # With more missing files than this for each that is there, the files are not of one archive.
 _MOST_MISSING_SHARE = 1

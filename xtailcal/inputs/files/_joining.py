@@ -6,21 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import comparable_labels, ids_along, only_counts
-from xtailcal.inputs.cf._roles import (
-    DISTRIBUTIONS,
-    PLACES,
-    RELATION,
-    TIMES,
-    coord_with,
-    dims_with,
-    role,
-)
-from xtailcal.inputs.cf._storage import ROUNDING, Storage, decoded, unpacked
-from xtailcal.inputs.cf._times import PERIOD
-from xtailcal.inputs.cf._units import IDENTITY, conversion, converts, units_of
-from xtailcal.inputs.files._chunks import chunked, with_coords_read
+from xtailcal.cf.chunks import chunked, with_coords_read
+from xtailcal.cf.labels import comparable_labels, ids_along, only_counts
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import DISTRIBUTIONS, PLACES, RELATION, TIMES, coord_with, dims_with, role
+from xtailcal.cf.storage import ROUNDING, Storage, decoded, unpacked
+from xtailcal.cf.times import PERIOD
+from xtailcal.cf.units import IDENTITY, conversion, converts, units_of
 from xtailcal.inputs.files._gaps import with_gaps_filled
 
 _AXES = ("start", "lead", "member", "station", "level", "quantile", "threshold")

@@ -12,9 +12,9 @@ from typing import Literal
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._storage import unpacked
-from xtailcal.inputs.files._chunks import recut
+from xtailcal.cf.chunks import recut
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.storage import unpacked
 from xtailcal.inputs.files._damage import require_all_chunks, require_whole
 
 

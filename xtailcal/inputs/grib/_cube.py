@@ -12,12 +12,12 @@ from xarray.core import indexing
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import ROLE, find_name
-from xtailcal.inputs.cf._storage import PACKING_ERROR
-from xtailcal.inputs.cf._times import PERIOD
-from xtailcal.inputs.cf._wind import asks_for_wind_speed, is_of_wind
-from xtailcal.inputs.cf._zones import ZONE
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import ROLE, find_name
+from xtailcal.cf.storage import PACKING_ERROR
+from xtailcal.cf.times import PERIOD
+from xtailcal.cf.zones import ZONE
+from xtailcal.inputs._wind import asks_for_wind_speed, is_of_wind
 from xtailcal.inputs.files._opening import identity
 from xtailcal.inputs.grib._grid import MessageGrid, grid_of
 from xtailcal.inputs.grib._messages import Location, catalogue, points_at, texts_at, values_at

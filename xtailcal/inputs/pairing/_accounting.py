@@ -4,8 +4,8 @@ import math
 
 import xarray as xr
 
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with
-from xtailcal.inputs.pairing._places import positions_of
+from xtailcal.cf.places import positions_of
+from xtailcal.cf.roles import DISTRIBUTIONS, dims_with
 
 # The attribute of a paired Dataset, and of its results, that has `CaseCounts.text`.
 CASE_COUNTS = "case_counts"

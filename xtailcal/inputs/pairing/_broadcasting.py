@@ -5,8 +5,9 @@ from collections.abc import Collection, Hashable
 import xarray as xr
 
 from xtailcal._errors import InputError, Message, listing, option
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import (
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import positions_of
+from xtailcal.cf.roles import (
     DISTRIBUTIONS,
     PLACES,
     TIMES,
@@ -16,7 +17,6 @@ from xtailcal.inputs.cf._roles import (
     holds_durations,
     role,
 )
-from xtailcal.inputs.pairing._places import positions_of
 
 _PAIR_FIRST = Message(
     "match them with xtailcal.pair first", "give the file twice, as forecasts and as observations"

@@ -6,11 +6,10 @@ from collections.abc import Collection, Hashable
 import xarray as xr
 
 from xtailcal._errors import InputError, Message, listing, option
-from xtailcal.inputs.cf._role_words import MEAN_NAMES, OBS_NAMES, SPREAD_NAMES
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with, find_name, require_name
-from xtailcal.inputs.cf._units import converts, units_of
-from xtailcal.inputs.tables._columns import words_of
-from xtailcal.inputs.tables._layout import EXTRA
+from xtailcal.cf.role_words import MEAN_NAMES, OBS_NAMES, SPREAD_NAMES, words_of
+from xtailcal.cf.roles import DISTRIBUTIONS, dims_with, find_name, require_name
+from xtailcal.cf.rows import EXTRA
+from xtailcal.cf.units import converts, units_of
 
 _VARIABLE = Message("variable", "--variable (or --obs)")
 

@@ -13,8 +13,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import (
+from xtailcal.cf.labels import (
     comparable_labels,
     example_labels,
     id_keys,
@@ -23,8 +22,9 @@ from xtailcal.inputs.cf._labels import (
     only_counts,
     require_unique,
 )
-from xtailcal.inputs.cf._roles import ROLE, TIMES, Data, holds_dates, role, role_of, stacked_levels
-from xtailcal.inputs.pairing._places import SAME_KM, comparable, positions_of, same_places
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import SAME_KM, comparable, positions_of, same_places
+from xtailcal.cf.roles import ROLE, TIMES, Data, holds_dates, role, role_of, stacked_levels
 
 GRID = ("latitude", "longitude", "y", "x")
 

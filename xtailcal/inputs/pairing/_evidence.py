@@ -12,13 +12,13 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._intervals import statistic_of
-from xtailcal.inputs.cf._labels import id_keys, in_units_of, only_counts
-from xtailcal.inputs.cf._roles import TIMES, coord_with, is_altitude, role
-from xtailcal.inputs.cf._times import PERIOD, valid_times_if_known
-from xtailcal.inputs.cf._units import converts, is_difference, is_dimensionless, units_of
-from xtailcal.inputs.pairing._places import FAR_KM, NEAR_KM, SAME_KM, kilometres, positions_of
+from xtailcal.cf.intervals import statistic_of
+from xtailcal.cf.labels import id_keys, in_units_of, only_counts
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import FAR_KM, NEAR_KM, SAME_KM, kilometres, positions_of
+from xtailcal.cf.roles import TIMES, coord_with, is_altitude, role
+from xtailcal.cf.times import PERIOD, valid_times_if_known
+from xtailcal.cf.units import converts, is_difference, is_dimensionless, units_of
 
 _CHECK = "check that the files belong together"
 

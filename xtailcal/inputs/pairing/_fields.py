@@ -11,9 +11,9 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import as_slice, example_labels, label_text, labels_of, locate
-from xtailcal.inputs.cf._roles import (
+from xtailcal.cf.labels import as_slice, example_labels, label_text, labels_of, locate
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import (
     DISTRIBUTIONS,
     PLACES,
     TIMES,
@@ -24,7 +24,7 @@ from xtailcal.inputs.cf._roles import (
     role,
     stacked_levels,
 )
-from xtailcal.inputs.cf._times import valid_times
+from xtailcal.cf.times import valid_times
 from xtailcal.inputs.pairing._entries import GRID, SideAxis, match_entries
 from xtailcal.inputs.pairing._matching import counterpart, role_or_station
 from xtailcal.inputs.resampling._interpolation import interpolated

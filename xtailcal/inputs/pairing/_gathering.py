@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xtailcal.inputs.cf._labels import as_slice
-from xtailcal.inputs.cf._roles import ROLE, role
-from xtailcal.inputs.cf._storage import decoded
-from xtailcal.inputs.cf._units import IDENTITY
-from xtailcal.inputs.files._chunks import streamed
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.labels import as_slice
+from xtailcal.cf.roles import ROLE, role
+from xtailcal.cf.storage import decoded
+from xtailcal.cf.units import IDENTITY
 from xtailcal.inputs.pairing._matching import Match
 
 # The observations' times while they are gathered, as the forecasts may use the name for starts.

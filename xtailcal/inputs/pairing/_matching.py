@@ -9,10 +9,10 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf import _labels
-from xtailcal.inputs.cf._intervals import stated_lengths, statistic_of
-from xtailcal.inputs.cf._roles import (
+from xtailcal.cf.intervals import stated_lengths, statistic_of
+from xtailcal.cf.labels import as_slice, example_labels, labels_of, locate, require_unique
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import (
     DISTRIBUTIONS,
     PLACES,
     TIMES,
@@ -23,7 +23,7 @@ from xtailcal.inputs.cf._roles import (
     holds_durations,
     role,
 )
-from xtailcal.inputs.cf._times import CELL, PERIOD, date_keys, shifted, valid_times
+from xtailcal.cf.times import CELL, PERIOD, date_keys, shifted, valid_times
 from xtailcal.inputs.pairing._entries import SideAxis, match_entries
 
 
@@ -51,7 +51,7 @@ class Match:
     def keep(self, dim: Hashable, shared: Array) -> None:
         """Drop the forecasts' entries along `dim` that are not `shared`."""
         self.report(self.forecast, dim, ~shared, "forecasts")
-        kept = {dim: _labels.as_slice(np.flatnonzero(shared))}
+        kept = {dim: as_slice(np.flatnonzero(shared))}
         self.forecast = self.forecast.isel(kept)
         self.positions = {
             name: found.isel(kept, missing_dims="ignore") for name, found in self.positions.items()
@@ -61,8 +61,8 @@ class Match:
         """Record that the entries `lost` along `dim` are only on one `side`."""
         if not lost.any():
             return
-        labels = _labels.labels_of(data, dim)
-        which = f": {_labels.example_labels(labels[lost])}" if labels is not None else ""
+        labels = labels_of(data, dim)
+        which = f": {example_labels(labels[lost])}" if labels is not None else ""
         message = f"Dropped {lost.sum()} of {lost.size} labels of '{dim}' that only the {side} have"
         self.dropped.append(Dropped(dim, f"{message}{which}.", side == "forecasts"))
 
@@ -200,7 +200,7 @@ def _shares_starts_and_leads(forecast: xr.Dataset, obs: xr.DataArray) -> bool:
         if name is None or _is_valid_time(forecast, name) != _is_valid_time(obs, dim):
             return False
         if name in forecast.coords and dim in obs.coords:
-            found = _labels.locate(forecast[name], obs[dim], None, "observations")
+            found = locate(forecast[name], obs[dim], None, "observations")
             if np.all(found < 0):
                 return False
     return True
@@ -220,25 +220,25 @@ def _match_valid_times(
     _require_known_leads(match, obs, wanted, time_is, log)
     for dim in wanted.dims:
         if dim in forecast.indexes:
-            _labels.require_unique(forecast.indexes[dim], dim, "forecasts")
+            require_unique(forecast.indexes[dim], dim, "forecasts")
     match.valid = wanted.variable.to_base_variable()
     wanted, offered = _as_compared(
         forecast, wanted, obs, offered.rename(next(iter(offered.dims), "time"))
     )
-    flat = _labels.locate(wanted, offered, "valid", "observations")
+    flat = locate(wanted, offered, "valid", "observations")
     if np.all(flat < 0) and len(stated_lengths(obs)):
         raise InputError(
             "Forecasts and observations share no cases, as the forecasts' periods end at times "
             "such "
-            f"as {_labels.example_labels(wanted)}, and the observations' at times such as "
-            f"{_labels.example_labels(offered)}: give forecasts with leads that end when the "
+            f"as {example_labels(wanted)}, and the observations' at times such as "
+            f"{example_labels(offered)}: give forecasts with leads that end when the "
             "observations do."
         )
     if np.all(flat < 0):
         raise InputError(
             "Forecasts and observations share no cases, as no valid time (start plus lead, such as "
-            f"{_labels.example_labels(wanted)}) meets an observed time (such as "
-            f"{_labels.example_labels(offered)}): check the lead times and the periods."
+            f"{example_labels(wanted)}) meets an observed time (such as "
+            f"{example_labels(offered)}): check the lead times and the periods."
         )
     found = xr.Variable(wanted.dims, flat.reshape(wanted.shape))
     for dim in found.dims:

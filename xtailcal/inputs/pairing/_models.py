@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
+from xtailcal.cf.labels import as_slice
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import positions_of
+from xtailcal.cf.roles import ROLE, role
 from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import as_slice
-from xtailcal.inputs.cf._roles import ROLE, role
-from xtailcal.inputs.pairing._places import positions_of
 from xtailcal.inputs.pairing._steps import Paired, PairingOptions, pair_archives
 
 # In the attributes of a Dataset that `pair` made of several archives: its models, in JSON.

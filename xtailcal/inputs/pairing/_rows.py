@@ -8,12 +8,11 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
-from xtailcal.inputs.cf._labels import comparable_labels, in_units_of, labels_of
-from xtailcal.inputs.cf._roles import ROLE, TIMES, Data, find_name, role
-from xtailcal.inputs.cf._times import valid_times
+from xtailcal.cf.labels import comparable_labels, in_units_of, labels_of
+from xtailcal.cf.roles import ROLE, TIMES, Data, find_name, role
+from xtailcal.cf.rows import ROWS, as_cube, table_keys
+from xtailcal.cf.times import valid_times
 from xtailcal.inputs.pairing._matching import Dropped, Match
-from xtailcal.inputs.tables._keys import ROWS
-from xtailcal.inputs.tables._layout import as_cube, table_keys
 
 
 def on_a_cube(

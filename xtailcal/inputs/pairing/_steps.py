@@ -7,15 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, option, require_choice
+from xtailcal.cf.chunks import choose_chunks, on_disk, streamed, with_coords_read
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, TIMES, dims_with, require_name, role
+from xtailcal.cf.rows import EXTRA, table_keys
+from xtailcal.cf.storage import MISSING, PACKING_ERROR, decoded
+from xtailcal.cf.times import PERIOD, valid_times
+from xtailcal.cf.units import IDENTITY, conversion, converts, units_attrs, units_of
 from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import label_text
-from xtailcal.inputs.cf._repairs import with_checked_masks
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, ROLE, TIMES, dims_with, require_name, role
-from xtailcal.inputs.cf._storage import MISSING, PACKING_ERROR, decoded
-from xtailcal.inputs.cf._times import PERIOD, valid_times
-from xtailcal.inputs.cf._units import IDENTITY, conversion, converts, units_attrs, units_of
-from xtailcal.inputs.files._chunks import choose_chunks, on_disk, streamed, with_coords_read
+from xtailcal.inputs._repairs import with_checked_masks
 from xtailcal.inputs.files._opening import ready_to_read
 from xtailcal.inputs.pairing._accounting import CASE_COUNTS, CaseCounts, count_places
 from xtailcal.inputs.pairing._broadcasting import require_explained, without_distribution
@@ -36,7 +37,6 @@ from xtailcal.inputs.resampling._accumulation import (
 )
 from xtailcal.inputs.resampling._interpolation import interpolated
 from xtailcal.inputs.resampling._periods import with_declared_interval
-from xtailcal.inputs.tables._layout import EXTRA, table_keys
 
 # On a forecast that pairing has interpolated or summed: `PairingOptions.record`.
 PREPARATION = "xtailcal_preparation"

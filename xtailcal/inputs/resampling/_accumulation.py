@@ -11,28 +11,19 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option, require_choice
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._intervals import EXTREMES, stated_lengths, statistic_of
-from xtailcal.inputs.cf._roles import (
-    DISTRIBUTIONS,
-    ROLE,
-    TIMES,
-    coord_with,
-    dims_with,
-    holds_dates,
-    role,
-)
-from xtailcal.inputs.cf._times import PERIOD, date_keys, valid_times
-from xtailcal.inputs.cf._units import conversion, converts, units_of
-from xtailcal.inputs.resampling._periods import (
-    Periods,
-    guessed_lengths,
+from xtailcal.cf.intervals import (
+    EXTREMES,
     hours,
     parse_period,
-    periods_of,
     seconds,
-    terms,
+    stated_lengths,
+    statistic_of,
 )
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, TIMES, coord_with, dims_with, holds_dates, role
+from xtailcal.cf.times import PERIOD, date_keys, valid_times
+from xtailcal.cf.units import conversion, converts, units_of
+from xtailcal.inputs.resampling._periods import Periods, guessed_lengths, periods_of, terms
 from xtailcal.inputs.resampling._summing import summed
 
 # Periods of months or years differ in length, and are matched as they are.

@@ -9,13 +9,13 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option, require_choice
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import as_slice, example_labels, labels_of
-from xtailcal.inputs.cf._roles import PLACES, ROLE, dims_with, role
-from xtailcal.inputs.cf._storage import Storage, as_decoded, screened
-from xtailcal.inputs.files._chunks import choose_chunks, on_disk, reread, stored_lazily
+from xtailcal.cf.chunks import choose_chunks, on_disk, reread, stored_lazily
+from xtailcal.cf.labels import as_slice, example_labels, labels_of
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import Position, kilometres, positions_of
+from xtailcal.cf.roles import PLACES, ROLE, dims_with, role
+from xtailcal.cf.storage import Storage, as_decoded, screened
 from xtailcal.inputs.pairing._matching import Dropped
-from xtailcal.inputs.pairing._places import Position, kilometres, positions_of
 from xtailcal.inputs.resampling._stencils import Stencils, on_any_grid, on_regular_grid
 
 DISTANCE = "grid_distance"

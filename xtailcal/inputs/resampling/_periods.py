@@ -1,6 +1,5 @@
 """Over which period each value is, and which values add up to another period."""
 
-import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -10,9 +9,9 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs.cf._intervals import with_interval
-from xtailcal.inputs.cf._roles import TIMES, coord_with, holds_dates
-from xtailcal.inputs.cf._times import PERIOD, durations
+from xtailcal.cf.intervals import parse_period, seconds, with_interval
+from xtailcal.cf.roles import TIMES, coord_with, holds_dates
+from xtailcal.cf.times import PERIOD, durations
 
 
 class Periods(NamedTuple):
@@ -26,32 +25,6 @@ class Periods(NamedTuple):
     @property
     def lengths(self) -> Array:
         return self.ends - self.starts
-
-
-def seconds(lengths: Array) -> Array:
-    """Timedeltas as whole seconds."""
-    return np.rint(np.asarray(lengths).astype("m8[us]") / np.timedelta64(1, "s")).astype(np.int64)
-
-
-def hours(length: float) -> str:
-    """A number of seconds as text, in hours."""
-    return f"{length / 3600:g} h"
-
-
-def parse_period(period: object, *, may_be_zero: bool = False) -> int:
-    """A period such as "24h" in seconds. A bare number is refused."""
-    try:
-        if isinstance(period, int | float) or re.fullmatch(r"[\d.\s]*", str(period)):
-            raise ValueError
-        text = period
-        if isinstance(period, str) and period[0] != "P":
-            text = re.sub(r"(?<=\d)\s*(d|H)$", lambda unit: unit[1].swapcase(), period)
-        length = int(pd.Timedelta(text).total_seconds())
-        if length > 0 or may_be_zero:
-            return length
-    except (ValueError, TypeError):
-        pass
-    raise InputError(f"Cannot read the period '{period}': write it like 24h or 5d.")
 
 
 def guessed_lengths(array: xr.DataArray, side: str) -> Array:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs.pairing._places import Position
+from xtailcal.cf.places import Position
 
 
 class Stencils(NamedTuple):

@@ -11,10 +11,10 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import ROLE
-from xtailcal.inputs.cf._storage import PACKING_ERROR, ROUNDING, Storage, as_decoded, screened
-from xtailcal.inputs.cf._times import PERIOD
-from xtailcal.inputs.files._chunks import streamed
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.roles import ROLE
+from xtailcal.cf.storage import PACKING_ERROR, ROUNDING, Storage, as_decoded, screened
+from xtailcal.cf.times import PERIOD
 from xtailcal.inputs.resampling._periods import Periods, terms
 
 # Totals since the start are refused if they fall so many times, and by this share of their rises.

@@ -10,10 +10,10 @@ import pandas as pd
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import label_text
-from xtailcal.inputs.cf._roles import SECONDS
-from xtailcal.inputs.cf._times import iso_dates
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import SECONDS
+from xtailcal.cf.times import iso_dates
 
 MISSING_TEXTS = [
     *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "-nan", "null", "NULL", "None", "<NA>"),

@@ -10,11 +10,11 @@ import pandas as pd
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
+from xtailcal.cf.role_words import role_of_heading, words_of
+from xtailcal.cf.roles import RELATION, ROLES, TIMES, find_name, time_unit_among
+from xtailcal.cf.units import to_number, units_attrs
+from xtailcal.cf.zones import zone_in
 from xtailcal.inputs._declarations import COLUMN_ROLES, SIDES, Declarations
-from xtailcal.inputs.cf._role_words import role_of_heading
-from xtailcal.inputs.cf._roles import RELATION, ROLES, TIMES, find_name, time_unit_among
-from xtailcal.inputs.cf._units import to_number, units_attrs
-from xtailcal.inputs.cf._zones import zone_in
 
 _UNITS = re.compile(
     r"(.+?)(?:\s+in\s+(.+)|\s*\((.+)\)|\s*\[(.+)\]|_(mm|degC|degF|hPa|h|hours|days))"
@@ -44,11 +44,6 @@ DATE_PARTS = {
     "minute": ("minute", "mi", "mn", "mm"),
 }
 _ZONE_AT_END = re.compile(r"(.+?)[ _]([A-Za-z]{3,4}(?: ?[-+][\d:.]+)?|[A-Za-z]+/[\w/]+)")
-
-
-def words_of(name: str) -> list[str]:
-    """The words of a heading in lower case, whether blanks, underscores or capitals part them."""
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 class Column(NamedTuple):

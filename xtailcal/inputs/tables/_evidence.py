@@ -7,12 +7,12 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._role_words import SPREAD_NAMES
-from xtailcal.inputs.cf._roles import ROLES, TIMES, dims_with, find_name
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.role_words import SPREAD_NAMES, words_of
+from xtailcal.cf.roles import ROLES, TIMES, dims_with, find_name
+from xtailcal.cf.rows import EXTRA
 from xtailcal.inputs.tables._cells import holds_date_texts
-from xtailcal.inputs.tables._columns import Table, is_date_part, words_of
-from xtailcal.inputs.tables._layout import EXTRA
+from xtailcal.inputs.tables._columns import Table, is_date_part
 
 # A heading with one of these words describes a case or a reading, and is not the reading.
 _DESCRIPTIVE = {

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from xtailcal._errors import InputError, listing, option
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import DISTRIBUTIONS, RELATION, ROLES
+from xtailcal.cf.zones import zone_in
 from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, RELATION, ROLES
-from xtailcal.inputs.cf._zones import zone_in
 from xtailcal.inputs.tables import _cells
 from xtailcal.inputs.tables._cells import holds_date_texts
 from xtailcal.inputs.tables._columns import Column, Table, described, is_date_part

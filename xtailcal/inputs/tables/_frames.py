@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from xtailcal._errors import InputError, listing, option
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import TIMES, find_name
 from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import TIMES, find_name
 from xtailcal.inputs.files._opening import format_of
 from xtailcal.inputs.tables._cells import holds_date_texts
 from xtailcal.inputs.tables._columns import Column, Table, described

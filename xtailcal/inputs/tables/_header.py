@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xtailcal._errors import InputError
-from xtailcal.inputs.cf._units import converts
-from xtailcal.inputs.cf._zones import zone_in
+from xtailcal.cf.role_words import words_of
+from xtailcal.cf.units import converts
+from xtailcal.cf.zones import zone_in
 from xtailcal.inputs.tables._cells import is_missing_mark, is_number_or_date
-from xtailcal.inputs.tables._columns import Column, words_of
+from xtailcal.inputs.tables._columns import Column
 
 # A blank stands for any white space.
 _SEPARATORS = "\t;,| "

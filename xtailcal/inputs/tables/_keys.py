@@ -6,12 +6,10 @@ import pandas as pd
 
 from xtailcal._errors import listing
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import TIMES
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import TIMES
 from xtailcal.inputs.tables import _cells
 from xtailcal.inputs.tables._columns import Column
-
-ROWS = "case"
 
 
 def place_keys(

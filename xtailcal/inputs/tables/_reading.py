@@ -10,13 +10,27 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import DISTRIBUTIONS, RELATION, ROLE, dims_with, find_name
+from xtailcal.cf.rows import (
+    EXTRA,
+    KEY,
+    ROWS,
+    TableAxis,
+    as_cube,
+    axis_of,
+    case_numbers,
+    counted,
+    fills_cube,
+    first_rows,
+    is_constant,
+    scattered,
+)
+from xtailcal.cf.storage import MISSING
+from xtailcal.cf.units import conversion, units_attrs
 from xtailcal.inputs._conventions import plain_units
 from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, RELATION, ROLE, dims_with, find_name
-from xtailcal.inputs.cf._storage import MISSING
-from xtailcal.inputs.cf._units import conversion, units_attrs
-from xtailcal.inputs.tables import _cells, _layout
+from xtailcal.inputs.tables import _cells
 from xtailcal.inputs.tables._columns import Column, ColumnGroup, Table, column_groups
 from xtailcal.inputs.tables._evidence import (
     require_no_categories,
@@ -26,8 +40,7 @@ from xtailcal.inputs.tables._evidence import (
 )
 from xtailcal.inputs.tables._formats import by_model, from_hub, from_station_columns
 from xtailcal.inputs.tables._frames import tidied, with_index_as_columns
-from xtailcal.inputs.tables._keys import ROWS, place_keys
-from xtailcal.inputs.tables._layout import EXTRA, KEY, TableAxis, axis_of
+from xtailcal.inputs.tables._keys import place_keys
 from xtailcal.inputs.tables._times import time_keys
 
 
@@ -85,7 +98,7 @@ def table_as_dataset(
         if columns[along].kind == "threshold" and RELATION in frame.attrs:
             rows[along].attrs[RELATION] = frame.attrs[RELATION]
     elif axes:
-        _require_distinct(_layout.case_numbers(list(axes.values()), len(frame)), axes)
+        _require_distinct(case_numbers(list(axes.values()), len(frame)), axes)
 
     rows = with_one_obs(rows, table, side, declared.variables, log)
     if groups and not is_verif and not declared.members:
@@ -94,8 +107,8 @@ def table_as_dataset(
     rows = _with_stated_code(rows, frame.attrs.get("missing"), log)
     for variable in rows.data_vars.values():
         variable.encoding["source"] = source
-    if axes and _layout.fills_cube(axes, rows.sizes[ROWS]):
-        return _layout.as_cube(rows, axes)
+    if axes and fills_cube(axes, rows.sizes[ROWS]):
+        return as_cube(rows, axes)
     return rows
 
 
@@ -274,25 +287,25 @@ def _from_long(
         raise InputError(
             f"Row {entries.codes.argmin() + 1} of the table has no '{column.name}': fill it in."
         )
-    cases = _layout.case_numbers(list(axes.values()), len(along))
+    cases = case_numbers(list(axes.values()), len(along))
     n_cases = int(cases.max()) + 1
     _require_distinct(
-        _layout.counted(cases * len(entries.labels) + entries.codes), axes | {column.name: entries}
+        counted(cases * len(entries.labels) + entries.codes), axes | {column.name: entries}
     )
     if is_member and n_cases * len(entries.labels) > 3 * len(along):  # each case names its own
         entries = axis_of(pd.Series(cases).groupby(cases).cumcount())
-    size, first = len(entries.labels), _layout.first_rows(cases, n_cases)
+    size, first = len(entries.labels), first_rows(cases, n_cases)
     variables: dict[Any, xr.Variable] = {}
     for name, variable in rows.variables.items():
         values = variable.values
         if name in observed:
             values = _one_for_each_case(values, cases, n_cases, str(name))
-        elif name in rows.coords or (_layout.is_constant(values, cases, first) and size > 1):
+        elif name in rows.coords or (is_constant(values, cases, first) and size > 1):
             values = values[first]
         elif values.dtype.kind in "fiu":
-            values = _layout.scattered(
-                values, cases * size + entries.codes, n_cases * size
-            ).reshape(n_cases, size)
+            values = scattered(values, cases * size + entries.codes, n_cases * size).reshape(
+                n_cases, size
+            )
         else:
             continue
         variables[name] = xr.Variable((ROWS, column.name)[: values.ndim], values, variable.attrs)

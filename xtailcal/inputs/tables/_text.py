@@ -22,8 +22,8 @@ import numpy as np
 import pandas as pd
 
 from xtailcal._errors import InputError
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import TIMES
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import TIMES
 from xtailcal.inputs.files._opening import GZIP
 from xtailcal.inputs.tables._cells import MISSING_TEXTS, decimal_mark, is_number_or_date
 from xtailcal.inputs.tables._columns import Column

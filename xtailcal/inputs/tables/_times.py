@@ -11,12 +11,13 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import ROLE, TIMES
-from xtailcal.inputs.cf._zones import GIVEN_ZONE, ZONE, in_utc, parse_zone, zone_in
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.role_words import words_of
+from xtailcal.cf.roles import ROLE, TIMES
+from xtailcal.cf.rows import ROWS
+from xtailcal.cf.zones import GIVEN_ZONE, ZONE, in_utc, parse_zone, zone_in
 from xtailcal.inputs.tables import _cells
-from xtailcal.inputs.tables._columns import DATE_PARTS, Column, words_of
-from xtailcal.inputs.tables._keys import ROWS
+from xtailcal.inputs.tables._columns import DATE_PARTS, Column
 
 _CLOCK = r"(2[0-4]|[01]?\d)(:[0-5]\d){0,2}Z?|[01]?\d[0-5]\d|2[0-3][0-5]\d|2400"
 _ZONE_COLUMNS = ("timezone", "time_zone", "tz", "tz_cd", "utc_offset", "tz_offset", "gmt_offset")

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from xtailcal.inputs import role
+from xtailcal.cf.roles import role
 from xtailcal.presentation import SCORE_NAMES, label_texts
 from xtailcal.presentation.figures._canvas import (
     AS_TYPED,

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 
-from xtailcal.inputs import holds_dates
+from xtailcal.cf.roles import holds_dates
 from xtailcal.presentation.figures._canvas import AS_TYPED, Legend, by_threshold
 
 _ALARM = "#B2182B"

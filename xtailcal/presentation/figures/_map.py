@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from xtailcal._flags import GroupKind
 from xtailcal._types import Array
-from xtailcal.inputs import coord_with
+from xtailcal.cf.roles import coord_with
 from xtailcal.presentation import display_values, place_coords, place_dims
 from xtailcal.presentation.figures._canvas import AS_TYPED, Legend, with_units
 from xtailcal.presentation.figures._coastlines import add_coastlines

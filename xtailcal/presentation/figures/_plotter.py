@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from xtailcal._errors import InputError, option, require_choice
 from xtailcal._flags import ScoreReason
+from xtailcal.cf.roles import dims_with, require_name
 from xtailcal.forecasts import Default
-from xtailcal.inputs import dims_with, require_name
 from xtailcal.presentation import (
     MOST_PANELS,
     MOST_ROWS,

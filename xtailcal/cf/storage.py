@@ -13,8 +13,8 @@ from xtailcal._compile import compiled, read_only
 from xtailcal._errors import InputError, option
 from xtailcal._private import unread_data
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import SECONDS, time_unit
-from xtailcal.inputs.cf._units import IDENTITY, Conversion, units_attrs
+from xtailcal.cf.roles import SECONDS, time_unit
+from xtailcal.cf.units import IDENTITY, Conversion, units_attrs
 
 # Written on variables that we convert, whose dtype no longer tells how they were rounded.
 ROUNDING = "rounding_error"

@@ -12,8 +12,8 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import TIMES, holds_dates, role
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import TIMES, holds_dates, role
 
 # The attribute that names the zone of a time coordinate. Once converted, that is UTC.
 ZONE = "time_zone"

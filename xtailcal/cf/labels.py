@@ -8,9 +8,9 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import Data, holds_dates, role, role_of, stacked_levels
-from xtailcal.inputs.cf._times import CELL, date_keys, durations
-from xtailcal.inputs.cf._units import IDENTITY, conversion, units_of
+from xtailcal.cf.roles import Data, holds_dates, role, role_of, stacked_levels
+from xtailcal.cf.times import CELL, date_keys, durations
+from xtailcal.cf.units import IDENTITY, conversion, units_of
 
 # Arrays of text give each label the room of the longest.
 LONGEST_LABEL = 1000

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError, option
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._labels import label_text
-from xtailcal.inputs.cf._roles import ROLE, TIMES, coord_with, holds_dates, role, role_of
-from xtailcal.inputs.cf._storage import MISSING, RANGES
-from xtailcal.inputs.cf._times import PERIOD, durations, iso_dates
-from xtailcal.inputs.cf._zones import ZONE, with_zone_out_of_units
-from xtailcal.inputs.files._chunks import read_labels
+from xtailcal.cf.chunks import read_labels
+from xtailcal.cf.labels import label_text
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import ROLE, TIMES, coord_with, holds_dates, role, role_of
+from xtailcal.cf.storage import MISSING, RANGES
+from xtailcal.cf.times import PERIOD, durations, iso_dates
+from xtailcal.cf.zones import ZONE, with_zone_out_of_units
 
 
 def with_loose_coords_set(dataset: xr.Dataset) -> xr.Dataset:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal._private import file_array, in_memory
-from xtailcal.inputs.cf._roles import DISTRIBUTIONS, dims_with
+from xtailcal.cf.roles import DISTRIBUTIONS, dims_with
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 

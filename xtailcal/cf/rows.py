@@ -10,9 +10,9 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import ROLE
-from xtailcal.inputs.tables._keys import ROWS
+from xtailcal.cf.roles import ROLE
 
+ROWS = "case"
 # Marks the coordinates that tell the cases apart, in a table that lies along its rows.
 KEY = "xtailcal_key"
 # Marks a column that is neither forecast nor observation, and is kept for strata and weights.

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import Data, role
+from xtailcal.cf.roles import Data, role
 
 _EARTH_RADIUS_KM = 6371.0
 # A grid point of a quarter-degree model lies within this of its station,

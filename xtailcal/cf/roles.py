@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
-from xtailcal.inputs.cf._role_words import ROLE_BY_NAME, ROLE_BY_STANDARD_NAME
+from xtailcal.cf.role_words import ROLE_BY_NAME, ROLE_BY_STANDARD_NAME
 
 Data = xr.Dataset | xr.DataArray
 

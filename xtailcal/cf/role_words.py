@@ -1,5 +1,6 @@
 """The one table of the words by which files and tables say what something is."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -124,3 +125,8 @@ def role_of_heading(words: Sequence[str]) -> str | None:
         if "_".join(words) in known.phrases.split():
             return role
     return "obs" if own & _OBS_KEYWORDS and not own & _ABOUT_OBS else None
+
+
+def words_of(name: str) -> list[str]:
+    """The words of a heading in lower case, whether blanks, underscores or capitals part them."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())

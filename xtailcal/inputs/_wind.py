@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal.inputs._log import InputLog
-from xtailcal.inputs.cf._roles import find_name
-from xtailcal.inputs.cf._storage import decoded, unpacked
-from xtailcal.inputs.cf._units import IDENTITY, conversion, units_attrs, units_of
-from xtailcal.inputs.files._chunks import streamed
+from xtailcal.cf.chunks import streamed
+from xtailcal.cf.log import InputLog
+from xtailcal.cf.roles import find_name
+from xtailcal.cf.storage import decoded, unpacked
+from xtailcal.cf.units import IDENTITY, conversion, units_attrs, units_of
 
 _SPEED = re.compile(r"(\d+m_)?wind_?speed(_?\d+m?)?|(ws|si|ff)\d*|\d+si|sfcwind", re.IGNORECASE)
 # The eastward component's names. The northward one has v, north or y for the part in brackets.

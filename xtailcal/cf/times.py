@@ -10,17 +10,8 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import (
-    MONTHS,
-    ROLE,
-    SECONDS,
-    Data,
-    coord_with,
-    holds_dates,
-    role,
-    time_unit,
-)
-from xtailcal.inputs.cf._zones import in_utc, zone_in
+from xtailcal.cf.roles import MONTHS, ROLE, SECONDS, Data, coord_with, holds_dates, role, time_unit
+from xtailcal.cf.zones import in_utc, zone_in
 
 # On valid times that stand for a whole "day", "month" or "year", and not for an instant.
 CELL = "xtailcal_cell"

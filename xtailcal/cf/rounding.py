@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xtailcal._types import Array
-from xtailcal.inputs.cf._storage import Storage
-from xtailcal.inputs.cf._units import conversion, converts
+from xtailcal.cf.storage import Storage
+from xtailcal.cf.units import conversion, converts
 
 # The steps that are tried in the data's own units.
 _STEPS = [m * 10.0**e for e in range(-6, 4) for m in (1, 2, 2.5, 5)]

@@ -7,12 +7,14 @@ GRIB's step ranges or the user. Otherwise it is guessed to end at its time stamp
 import re
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xtailcal._errors import InputError
 from xtailcal._types import Array
-from xtailcal.inputs.cf._roles import ROLE, Data
-from xtailcal.inputs.cf._times import PERIOD
-from xtailcal.inputs.cf._units import converts, units_of
+from xtailcal.cf.roles import ROLE, Data
+from xtailcal.cf.times import PERIOD
+from xtailcal.cf.units import converts, units_of
 
 _GRIB_STATISTICS = {
     "instant": "point",
@@ -57,3 +59,29 @@ def with_interval(array: xr.DataArray, length: int, end: int) -> xr.DataArray:
     return array.assign_coords(
         {name: xr.Variable((), x, {ROLE: "other"}) for name, x in zip(PERIOD, offsets, strict=True)}
     )
+
+
+def seconds(lengths: Array) -> Array:
+    """Timedeltas as whole seconds."""
+    return np.rint(np.asarray(lengths).astype("m8[us]") / np.timedelta64(1, "s")).astype(np.int64)
+
+
+def hours(length: float) -> str:
+    """A number of seconds as text, in hours."""
+    return f"{length / 3600:g} h"
+
+
+def parse_period(period: object, *, may_be_zero: bool = False) -> int:
+    """A period such as "24h" in seconds. A bare number is refused."""
+    try:
+        if isinstance(period, int | float) or re.fullmatch(r"[\d.\s]*", str(period)):
+            raise ValueError
+        text = period
+        if isinstance(period, str) and period[0] != "P":
+            text = re.sub(r"(?<=\d)\s*(d|H)$", lambda unit: unit[1].swapcase(), period)
+        length = int(pd.Timedelta(text).total_seconds())
+        if length > 0 or may_be_zero:
+            return length
+    except (ValueError, TypeError):
+        pass
+    raise InputError(f"Cannot read the period '{period}': write it like 24h or 5d.")

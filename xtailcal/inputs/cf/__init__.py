@@ -1,1 +1,0 @@
-"""What plain CF says: roles, times, labels, units and how numbers are stored."""
