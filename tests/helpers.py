@@ -128,8 +128,13 @@ def write_grib(path, fields, edition=2):
             ensemble = {"setLocalDefinition": 1, "localDefinitionNumber": 1, "marsStream": "enfo"}
             if edition == 2:
                 ensemble["productDefinitionTemplateNumber"] = 11 if is_sum else 1
-            ensemble["marsType"] = "pf" if keys["number"] else "cf"
-            all_keys = ensemble | GRIB_GRID | {"dataTime": 0, "bitsPerValue": 24} | keys
+            ensemble["marsType"] = "pf" if keys.get("number") else "cf"
+            all_keys = (
+                (ensemble if "number" in keys else {})
+                | GRIB_GRID
+                | {"dataTime": 0, "bitsPerValue": 24}
+                | keys
+            )
             for key, value in all_keys.items():
                 eccodes.codes_set(message, key, value)
             eccodes.codes_set_values(message, np.ravel(values).astype(float))

@@ -88,6 +88,8 @@ class NoteCode(enum.StrEnum):
     CORRELATED_BLOCKS = enum.auto()
     ROUNDED_OBSERVATIONS = enum.auto()
     MIXED_RESOLUTION = enum.auto()
+    # The two sides may not belong together.
+    PAIRING_DOUBT = enum.auto()
     # What limits the data.
     EXCEEDANCES_WITHOUT_FORECAST = enum.auto()
     NO_EXCEEDANCES = enum.auto()

@@ -136,7 +136,7 @@ def test_a_result_too_large_for_memory_is_refused_before_reading():
 
 def test_inputs_are_never_changed():
     ds = rain()
-    ds.obs[0, 0] = -1
+    ds.obs[0, 0] = -0.25
     ds.forecast[0, 1] = 9.969209968386869e36
     before = ds.copy(deep=True)
     for array in ds.values():

@@ -208,3 +208,40 @@ def test_stated_totals_are_summed_to_the_gauges_days(tmp_path):
         xt.pair(path, daily)
     ds = xt.pair(path, daily, obs_period="24h", obs_ends="0h")
     assert_allclose(members_of(ds)[:, 0], VALUES.sum(axis=1), atol=1e-4)
+
+
+def products(template, key, labels, values, **more):
+    """One field of temperature for each label, as a centre that issues no members writes them."""
+    keys = {"paramId": 167, "dataDate": 20200101, "step": 6}
+    keys |= {"productDefinitionTemplateNumber": template, **more}
+    return [
+        (keys | {key: label}, np.full((3, 4), x)) for label, x in zip(labels, values, strict=True)
+    ]
+
+
+PERCENTILES = products(6, "percentileValue", [10, 50, 90], [270, 275, 280])
+PROBABILITIES = products(
+    5, "scaledValueOfUpperLimit", [270, 280], [75, 25], probabilityType=1, scaleFactorOfUpperLimit=0
+)
+
+
+@pytest.mark.parametrize(("group", "wanted"), [("percentiles", 0.1), ("above", 0.25)])
+def test_percentiles_and_probabilities_are_such_forecasts(tmp_path, group, wanted):
+    path = write_grib(tmp_path / "blend.grib", PERCENTILES + PROBABILITIES)
+    with pytest.raises(xt.InputError, match="by product: choose from 'percentiles', 'above'"):
+        xt.pair(path, observed("K"))
+    ds = xt.pair(path, observed("K"), group=group)
+    assert_allclose(xt.exceedance_probability(ds, 280), wanted)
+
+
+def test_products_beside_members_are_neither_members_nor_duplicates(tmp_path):
+    path = write_grib(
+        tmp_path / "all.grib", temperatures(members=[1, 2]) + PERCENTILES + PROBABILITIES
+    )
+    assert_allclose(members_of(xt.pair(path, observed("K"))), 270 + VALUES[:, :, 1:], atol=1e-4)
+
+
+def test_a_message_without_a_date_breaks_nothing(tmp_path):
+    undated = {"paramId": 129, "yearOfCentury": 255, "month": 255, "day": 255}, VALUES[0, 0, 0]
+    path = write_grib(tmp_path / "all.grib", [*temperatures(), undated], 1)
+    assert_allclose(members_of(xt.pair(path, observed("K"))), 270 + VALUES, atol=1e-4)

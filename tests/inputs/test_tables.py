@@ -13,6 +13,7 @@ from helpers import rain, run
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xtailcal as xt
+from xtailcal.cf.log import InputLog
 from xtailcal.inputs.tables import _cells, _frames
 
 DS = rain(starts=15).assign_coords(time=pd.date_range("2020-02-10", periods=15))
@@ -367,4 +368,4 @@ def test_numbers_in_any_spelling_read_as_they_were(decimal, between):
     values = (rng.normal(size=500) * 10.0 ** rng.integers(0, 8, 500)).round(2)
     marks = str.maketrans({".": decimal, ",": between})
     cells = [f"{x:,.2f}".translate(marks) + rng.choice(["", "E", " *"]) for x in values]
-    assert_array_equal(_cells.numbers(pd.Series(cells), ""), values)
+    assert_array_equal(_cells.numbers(pd.Series(cells), "", InputLog()), values)

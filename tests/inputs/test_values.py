@@ -94,9 +94,9 @@ def test_a_fill_value_of_zero(tmp_path):
 def test_units_on_one_side_only(tmp_path):
     ds = rain()
     bare = (ds.forecast / 1000).drop_attrs(deep=False)
-    with pytest.warns(xt.PairingWarning, match="'mm' is assumed") as caught:
+    with pytest.warns(xt.PairingWarning, match="'mm' is assumed|times as much") as caught:
         assert "No units" in xt.pair(bare, ds.obs).tailcal.evaluate(1).attrs["assumptions"]
-    assert len(caught) == 1
+    assert ["times as much" in str(x.message) for x in caught] == [False, True]
     for units in "m", ("m", None), {"forecast": "m"}:
         assert_counts(xt.pair(bare, ds.obs, units=units).tailcal.evaluate(1), ds)
     assert_counts(following_the_advice(tmp_path, bare, ds.obs, option="--units"), ds)

@@ -202,7 +202,7 @@ def test_a_verdict_near_the_level_names_the_seed(pvalue, is_near):
 def test_events_are_independent_however_seldom_the_forecast_expects_them():
     ds, _ = stations(3000, 1)
     ds["forecast"] = ds.forecast.where(ds.time == ds.time[7], -9).where(ds.time != ds.time[7], 9)
-    result = xt.assess(ds, 2, block={"time": 30})
+    result = xt.assess(xt.declare(ds, accept="pairing"), 2, block={"time": 30})
     assert result.independent_events > result.n_exceedances / 2
 
 

@@ -87,6 +87,7 @@ def test_no_code_of_a_fault_is_part_of_another():
 def test_every_note_has_a_sentence(code):
     details = {
         NoteCode.VERBATIM: ("Text.",),
+        NoteCode.PAIRING_DOUBT: ("Text.",),
         NoteCode.FAULTY_REGION: ("0° to 30°N", "tail_too_light"),
         NoteCode.MIXED_RESOLUTION: ("1 mm",),
         NoteCode.ABSURD_READING: ("250 mm", "2020-03-01", "Ash"),

@@ -34,7 +34,7 @@ from xtailcal.arguments._thresholds import (
     quantities,
     unit_levels,
 )
-from xtailcal.arguments._timeline import Timeline, coords_only, timeline_of
+from xtailcal.arguments._timeline import Timeline, coords_only, time_dim, timeline_of
 from xtailcal.arguments._weights import area_weights, checked_weights
 
 __all__ = [
@@ -72,6 +72,7 @@ __all__ = [
     "sample_observations",
     "seasonal_patterns",
     "seasonal_share",
+    "time_dim",
     "timeline_of",
     "uniform_resolution",
     "unit_levels",

@@ -109,6 +109,12 @@ def coords_only(
     return xr.Dataset({"__cases__": nothing}, xr.Coordinates(own, indexes={}))
 
 
+def time_dim(data: xr.Dataset, kept: Collection[Hashable]) -> Hashable | None:
+    """The dimension of the timeline, without the work of making that."""
+    name = _time_name(data, kept)
+    return name if name is None or name in data.dims else data[name].dims[0]
+
+
 def _time_name(data: xr.Dataset, kept: Collection[Hashable]) -> Hashable | None:
     """The coordinate along which time runs: by its role, its dates, or else as the longest."""
     names = [*data.dims, *(n for n, c in data.coords.items() if c.ndim == 1 and n not in data.dims)]

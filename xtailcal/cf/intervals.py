@@ -28,7 +28,9 @@ EXTREMES = {"maximum": np.maximum, "minimum": np.minimum}
 
 def statistic_of(array: Data) -> str | None:
     """The stated statistic over time, in the words of CF's cell_methods: "point" for an instant."""
-    methods = re.findall(r"\w*(?:time|period|step)\w*: (\w+)", str(array.attrs.get("cell_methods")))
+    # One method may follow several names, as in "time: area: mean".
+    pattern = r"\w*(?:time|period|step)\w*: *(?:\w+: *)*(\w+)"
+    methods = re.findall(pattern, str(array.attrs.get("cell_methods")))
     if methods:
         return methods[0]
     statistic = _GRIB_STATISTICS.get(str(array.attrs.get("GRIB_stepType")))

@@ -179,7 +179,11 @@ def comparable_labels(labels: xr.DataArray, other: xr.DataArray) -> pd.Index:
     if labels.dtype.kind not in "SUOT":
         return pd.Index(np.ravel(labels.values))
     keys = pd.Index(
-        [label_text(label).strip(" \0") for label in np.ravel(labels.values)], dtype=object
+        [
+            label_text(label).replace("\N{NO-BREAK SPACE}", " ").strip(" \0")
+            for label in np.ravel(labels.values)
+        ],
+        dtype=object,
     )
     return pd.to_numeric(keys, errors="coerce") if other.dtype.kind in "fiu" else keys
 

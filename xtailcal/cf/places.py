@@ -15,6 +15,8 @@ NEAR_KM = 25.0
 FAR_KM = 100.0
 # Two statements of one position differ by less, for rounding.
 SAME_KM = 0.1
+# On a variable with a grid_mapping: the parameters of that, in JSON.
+PROJECTION = "xtailcal_projection"
 
 
 class Position(NamedTuple):

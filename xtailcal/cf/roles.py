@@ -41,7 +41,7 @@ MONTHS = {"month": 1, "mon": 1, "season": 3, "year": 12, "yr": 12}
 
 _UNITS = {
     f"degree{plural}{side}": role
-    for role, sides in {"latitude": "_north _N N", "longitude": "_east _E E"}.items()
+    for role, sides in {"latitude": "_north _N N", "longitude": "_east _E E _west _W"}.items()
     for side in sides.split()
     for plural in ("", "s")
 }

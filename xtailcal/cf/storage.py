@@ -22,6 +22,8 @@ ROUNDING = "rounding_error"
 CONVERTED = "unit_conversion"
 # Further values that stand for a missing one, which xarray does not know of.
 MISSING = "missing_codes"
+# The same on values from which they have been taken out.
+WERE_MISSING = "former_missing_codes"
 # How far a GRIB packing may have moved a value, which matters once totals are differenced: one
 # number, or the name of a coordinate that has one for each message.
 PACKING_ERROR = "packing_error"
@@ -249,6 +251,8 @@ def as_decoded(
     convert = storage.convert
     stale = (*RANGES, "actual_range", MISSING)
     kept = {key: value for key, value in array.attrs.items() if key not in stale}
+    if MISSING in array.attrs:
+        kept[WERE_MISSING] = array.attrs[MISSING]
     if convert != IDENTITY:
         before = Conversion(*kept.get(CONVERTED, IDENTITY))
         kept[CONVERTED] = [before.factor * convert.factor, convert(before.offset)]

@@ -268,7 +268,7 @@ def monitor_command(**options: Any) -> None:
 @reads_inputs
 @JSON
 def inspect_command(**options: Any) -> None:
-    """Show which variables and dimensions would be taken for what, without reading values.
+    """Show what would be taken for what, and whether a sample of the pairs belongs together.
 
     \b
     Example:

@@ -1,9 +1,10 @@
 """The options that say what is read, and the Dataset and forecasts that they describe."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,8 +13,9 @@ import click
 import xarray as xr
 
 import xtailcal as xt
-from xtailcal._errors import InputError, PairingWarning
+from xtailcal._errors import InputError, PairingWarning, listing
 from xtailcal.arguments import Arguments, Cases, resolve_cases
+from xtailcal.cf.chunks import chunked
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import find_name
 from xtailcal.cf.units import is_path
@@ -26,6 +28,7 @@ from xtailcal.inputs import (
     Declarations,
     LoadedCases,
     PairingOptions,
+    Wanted,
     forecast_variable,
     name_in_model,
     read_archive,
@@ -175,21 +178,27 @@ def load_input(
     own = [(name, text) for name, text in definitions if name not in archives.others]
     # A model of a distribution needs the variables that made it, unless others are named.
     for saved in fitted.values():
-        if not own and DEFINITION in saved.attrs:
-            own.append((None, saved.attrs[DEFINITION]))
+        from xtailcal.postprocess import needed_definition
+
+        if not own and (definition := needed_definition(saved, archives.forecasts)):
+            own.append((None, definition))
     used: dict[str | None, list[str]] = {None: _used_variables(own, archives.forecasts)}
     for model, archive in archives.others.items():
         used[model] = _used_variables([x for x in definitions if x[0] == model], archive)
-    loaded = archives.load(
-        variable=options.variable,
-        obs=options.obs,
+    obs = options.obs or (None if archives.is_one_file else options.variable)
+    wanted = Wanted(
+        names=(None if used[None] else options.variable, obs),
+        variables={x: None if used[x] else options.variable for x in archives.others},
+        kept=used,
+        only_kept=True,
         member_dim=options.member_dim,
-        used=used,
         carried=carried,
         selections=[split_selection(text) for text in options.sel],
-        method=options.how_to_pair,
-        for_cluster=for_cluster,
+        keeps_names=True,
+        in_chunks=for_cluster,
     )
+    loaded = archives.paired(wanted, options.how_to_pair)
+    loaded.dataset = chunked(loaded.dataset).assign_attrs(archives.log.attrs)
     if own and loaded.paired is not None:
         loaded.dataset.attrs.pop("forecast_variable", None)
 
@@ -301,7 +310,7 @@ def load_forecasts(options: InputOptions, model: xr.Dataset) -> tuple[xr.Dataset
     click.get_current_context().call_on_close(dataset.close)
     declared.require_known(dataset)
     for text in options.sel:
-        dataset, _ = select(dataset, *split_selection(text))
+        dataset = select(dataset, *split_selection(text))
     if definitions:
         return dataset, log
     name = forecast_variable(dataset, options.variable or find_name(usual_name, dataset.data_vars))
@@ -330,3 +339,15 @@ def _with_fitted_models(
         raise InputError(f"Two forecasts are called '{min(twice)}': name them apart.")
     models = made | dict(list(given.items())[1:]) if replaces_raw else given | made
     return models if len(models) > 1 else next(iter(models.values()))
+
+
+@contextlib.contextmanager
+def reading_errors(patterns: list[str]) -> Iterator[None]:
+    """Turn an error while reading into a refusal, as a file can open well and be damaged inside."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot read the values in {listing(patterns)} ({error}): check that the files are "
+            "whole, and that every worker can see them."
+        ) from error

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from xtailcal.cli._input_options import InputOptions, load_input
+from xtailcal.cli._input_options import InputOptions, load_input, reading_errors
 from xtailcal.cli._printing import WIDTH, aligned_lines, terminal_text
 from xtailcal.presentation import Inspection, inspection_of, strict_json
 
@@ -14,7 +14,8 @@ from xtailcal.presentation import Inspection, inspection_of, strict_json
 def run_inspect(as_json: bool, **options: Any) -> None:
     """The work of ``xtailcal inspect``."""
     given = load_input(InputOptions.among(options))
-    inspection = inspection_of(given.loaded, given.cases())
+    with reading_errors(InputOptions.among(options).patterns):
+        inspection = inspection_of(given.loaded, given.cases())
     if as_json:
         click.echo(strict_json(dataclasses.asdict(inspection)))
     else:
@@ -42,6 +43,10 @@ def _as_text(inspection: Inspection) -> str:
         aligned_lines(dimensions, numeric={2}),
         ["One case:", *aligned_lines(list(inspection.example.items()))],
         ["Assumed:", *assumptions] if assumptions else ["Nothing is assumed."],
+    ]
+    paragraphs[:0] = [
+        [textwrap.fill(f"Check the pairs first. {x}", WIDTH)]
+        for x in map(terminal_text, inspection.pairing_doubts)
     ]
     if inspection.case_counts:
         paragraphs.insert(-1, ["Cases:", *(f"- {line}" for line in inspection.case_counts)])

@@ -17,7 +17,7 @@ from xtailcal._errors import InputError, PairingWarning, for_command, listing
 from xtailcal.cli import _cluster
 from xtailcal.cli._events import formed_event, parse_event, record_of_event
 from xtailcal.cli._expressions import blocks_from, strata_from
-from xtailcal.cli._input_options import CommandInput, InputOptions, load_input
+from xtailcal.cli._input_options import CommandInput, InputOptions, load_input, reading_errors
 from xtailcal.cli._printing import print_notes, summary_text
 from xtailcal.forecasts import Source
 from xtailcal.inputs import read_field
@@ -34,6 +34,7 @@ from xtailcal.results import (
     as_result,
     check_outputs,
     csv_writer,
+    doubt_log,
     netcdf_writer,
     output_format,
     quality_log,
@@ -142,6 +143,8 @@ class Job:
             result = _cluster.compute(result, self._workers, self._scheduler)
         log = quality_log(as_result(result))
         print_notes(log.warnings)
+        for assumption in doubt_log(as_result(result)).assumptions:
+            log.note(assumption)
         result.attrs |= log.resume(result.attrs).attrs
         return result.assign_attrs(history=history(), inputs="\n".join(self.input_options.patterns))
 
@@ -199,18 +202,6 @@ def _result_writer(result: xr.Dataset, summary: Summary, path: Path) -> Callable
         case "JSON":
             return lambda temporary: temporary.write_text(strict_json(summary_document(summary)))
     return netcdf_writer(result)
-
-
-@contextlib.contextmanager
-def reading_errors(patterns: list[str]) -> Iterator[None]:
-    """Turn an error while reading into a refusal, as a file can open well and be damaged inside."""
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot read the values in {listing(patterns)} ({error}): check that the files are "
-            "whole, and that every worker can see them."
-        ) from error
 
 
 def history() -> str:

@@ -8,8 +8,8 @@ import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.cli._input_options import InputOptions, load_forecasts
-from xtailcal.cli._job import Job, history, reading_errors
+from xtailcal.cli._input_options import InputOptions, load_forecasts, reading_errors
+from xtailcal.cli._job import Job, history
 from xtailcal.cli._printing import print_notes, terminal_text
 from xtailcal.presentation import repair_text, strict_json
 from xtailcal.results import (

@@ -13,7 +13,8 @@ import xarray as xr
 import xtailcal as xt
 from xtailcal._errors import InputError
 from xtailcal.cf.intervals import parse_period
-from xtailcal.cli._job import Job, checked_outputs, reading_errors
+from xtailcal.cli._input_options import reading_errors
+from xtailcal.cli._job import Job, checked_outputs
 from xtailcal.cli._printing import print_notes
 from xtailcal.presentation import alarm_headline
 from xtailcal.results import newest_case, rings_overall

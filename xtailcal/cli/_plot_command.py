@@ -30,7 +30,7 @@ def run_plot(
     with _opened_result(result_path) as saved:
         result = as_result(saved)
         for text in sel:
-            result, _ = select(result, *split_selection(text))
+            result = select(result, *split_selection(text))
         figure_kind = FigureKind(kind) if kind else fitting_kind(result)
         if show and figure_kind not in _KINDS_WITH_A_VARIABLE:
             raise InputError("--show applies only to --kind lead, map and scorecard.")

@@ -58,6 +58,8 @@ def summary_text(summary: Summary, headline: str = "", advice: str = "") -> str:
     attrs = summary.result.attrs
     rows, numeric, footnotes = text_table(summary, MOST_PRINTED_ROWS)
     lines = [terminal_text(attrs["input_title"]), ""] if "input_title" in attrs else []
+    for doubt in summary.doubts:
+        lines += [_filled("Check the pairs first. " + doubt), ""]
     if "event" in attrs:
         lines += [_filled(f"The event is the {attrs['event']}."), ""]
     if opening := summary.range_sentences:

@@ -8,7 +8,7 @@ variables. This is the only package that builds dask graphs.
 
 from xtailcal.engine._alignment import AlignedInputs
 from xtailcal.engine._batches import OBS
-from xtailcal.engine._graph import map_cases, reduce_cases
+from xtailcal.engine._graph import doubts_of, map_cases, reduce_cases
 from xtailcal.engine._memory import require_room
 from xtailcal.engine._reducer import StatisticSet
 from xtailcal.engine._statistic import (
@@ -41,6 +41,7 @@ __all__ = [
     "Sums",
     "TailTable",
     "Totals",
+    "doubts_of",
     "map_cases",
     "reduce_cases",
     "require_room",

@@ -19,12 +19,14 @@ from xtailcal.arguments import Cases
 from xtailcal.engine._alignment import AlignedInputs, Cuts, part_of, slices
 from xtailcal.engine._batches import ChunkReader
 from xtailcal.engine._boxes import Box, shape_of
+from xtailcal.engine._doubts import doubts_about
 from xtailcal.engine._memory import memory_limit
+from xtailcal.engine._pair_sample import PairSampler
 from xtailcal.engine._quality_check import QualityCheck
 from xtailcal.engine._reducer import PartialSums, Reducer, StatisticSet, case_values
 from xtailcal.engine._statistic import PerCase
 from xtailcal.engine._tiling import Tiling, plan_tiles
-from xtailcal.inputs import QualityFlags
+from xtailcal.inputs import PairingDoubts, QualityFlags
 
 # One thread is fastest with batches that fit its cache. Several threads wait for the GIL between
 # kernels, which matters less the larger the batches are.
@@ -32,6 +34,7 @@ _BATCH_BYTES, _THREADED_BATCH_BYTES = 12 * 2**20, 96 * 2**20
 _MERGED_AT_ONCE = 4
 
 Index = tuple[int, ...]
+Signs = tuple[QualityFlags, PairingDoubts]
 
 
 def reduce_cases(
@@ -39,8 +42,9 @@ def reduce_cases(
     inputs: AlignedInputs,
     statistic_sets: Sequence[StatisticSet],
     seeks_rounding: bool,
-) -> tuple[dict[str, Any], QualityFlags]:
-    """Each output, along (model, *kept, *strata, threshold, *its own), and the quality flags.
+    checks_pairing: bool,
+) -> tuple[dict[str, Any], Signs]:
+    """Each output, along (model, *kept, *strata, threshold, *its own), and any signs of trouble.
 
     Both hold dask arrays if the inputs are lazy.
     """
@@ -50,20 +54,18 @@ def reduce_cases(
     reducer = Reducer(
         reader=inputs.reader,
         statistic_sets=statistic_sets,
-        quality_check=QualityCheck.of(
-            inputs.fields, inputs.labelled, inputs.dims, cases.source.log, seeks_rounding
-        ),
+        quality_check=QualityCheck.of(cases, inputs, seeks_rounding, checks_pairing),
         cases_per_series=pooled // math.prod(inputs.reader.group_sizes),
         batch_bytes=_THREADED_BATCH_BYTES if inputs.unread else _BATCH_BYTES,
         limit=memory_limit(),
     )
     if not inputs.unread:
         return _reduce_in_memory(reducer, inputs, tiling)
-    outputs, quality_flags = _reduce_lazily(reducer, inputs, tiling)
-    if inputs.lazy:
-        return outputs, quality_flags
-    outputs, found = dask.compute(outputs, list(quality_flags))
-    return outputs, QualityFlags(*found)
+    outputs, found = _reduce_lazily(reducer, inputs, tiling)
+    if not inputs.lazy:
+        outputs, found = dask.compute(outputs, found)
+    n_flags = len(QualityFlags._fields)
+    return outputs, (QualityFlags(*found[:n_flags]), PairingDoubts(*found[n_flags:]))
 
 
 def _boxes_by_index(cuts: Cuts) -> dict[Index, Box]:
@@ -85,7 +87,7 @@ def _outputs(reducer: Reducer) -> Iterator[tuple[str, type, tuple[int, ...]]]:
 
 def _reduce_in_memory(
     reducer: Reducer, inputs: AlignedInputs, tiling: Tiling
-) -> tuple[dict[str, Any], QualityFlags]:
+) -> tuple[dict[str, Any], Signs]:
     """Sum and finish one tile after another, without a graph."""
     reader, arrays = inputs.reader, list(inputs.arrays(None).values())
     cells = len(reader.models), *(inputs.shape[axis] for axis in reader.kept)
@@ -157,8 +159,11 @@ def _grouped(items: list[Any], size: int) -> list[list[Any]]:
 
 def _reduce_lazily(
     reducer: Reducer, inputs: AlignedInputs, tiling: Tiling
-) -> tuple[dict[str, Any], QualityFlags]:
-    """Build the graph: sum each group of chunks, merge the sums of a tile, and finish them."""
+) -> tuple[dict[str, Any], list[Any]]:
+    """Build the graph: sum each group of chunks, merge the sums of a tile, and finish them.
+
+    Beside the outputs it gives an array for each field of the `Signs`.
+    """
     graph, kept = _Graph(inputs, tiling.chunks), inputs.reader.kept
     # For each axis, the chunk that each of the tiles' pieces lies in.
     owners = [
@@ -206,12 +211,10 @@ def _reduce_lazily(
         cuts = [(len(inputs.reader.models),), *(tiling.tiles[axis] for axis in kept)]
         outputs[name] = graph.array(name, tasks, cuts + [(size,) for size in shape], dtype)
     found = [
-        graph.array(
-            f"suspect_{field}", {(): (functools.partial(_field, field), quality_flags)}, [], float
-        )
-        for field in QualityFlags._fields
+        graph.array(f"sign_{i}", {(): (functools.partial(_field, i), quality_flags)}, [], float)
+        for i in range(len(QualityFlags._fields) + len(PairingDoubts._fields))
     ]
-    return outputs, QualityFlags(*found)
+    return outputs, found
 
 
 def _partial_sums(
@@ -225,16 +228,29 @@ def _finish(reducer: Reducer, places: Sequence[int], partial: PartialSums) -> tu
     return reducer.finish(partial, places), partial.across_tiles
 
 
-def _quality_flags(reducer: Reducer, partial: PartialSums) -> QualityFlags:
-    return reducer.quality_check.flags(partial.seen)
+def _quality_flags(reducer: Reducer, partial: PartialSums) -> Signs:
+    return reducer.quality_check.flags(partial.seen), reducer.quality_check.doubts(partial.seen)
 
 
-def _pick(name: str, finished: tuple[dict[str, Array], Any], _: QualityFlags | None) -> Array:
+def _pick(name: str, finished: tuple[dict[str, Array], Any], _: Signs | None) -> Array:
     return finished[0][name]
 
 
-def _field(name: str, quality_flags: QualityFlags) -> Array:
-    return np.array(getattr(quality_flags, name), float)
+def _field(number: int, signs: Signs) -> Array:
+    return np.array([*signs[0], *signs[1]][number], float)
+
+
+def doubts_of(cases: Cases) -> PairingDoubts:
+    """What a pass would say of the pairing, from reading its sample alone."""
+    dims = AlignedInputs(cases, []).dims
+    sampler = PairSampler.of(cases, dims)
+    for dim, rows in zip(dims, sampler.picks, strict=True):
+        cases = cases.along(dim, rows)
+    inputs = AlignedInputs(cases, [])
+    (arrays,) = dask.compute(inputs.arrays(None))
+    rows_of_all = tuple(np.arange(len(rows)) for rows in sampler.picks)
+    piece = sampler.piece(rows_of_all, rows_of_all, arrays, inputs.reader.layouts)
+    return doubts_about(*sampler.arranged([piece]), sampler.hours_apart)
 
 
 def map_cases(inputs: AlignedInputs, n_thresholds: int, wanted: PerCase) -> Any:

@@ -1,24 +1,27 @@
 """Signs of trouble in the values: each chunk summarises its own, and all together decide."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xtailcal._cutoffs import holds_undue_share
 from xtailcal._types import Array
+from xtailcal.arguments import Cases
+from xtailcal.cf.intervals import may_be_amount
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import dims_with, role
 from xtailcal.cf.rounding import find_rounding
 from xtailcal.cf.storage import CONVERTED, HUGE, Storage, like_codes
 from xtailcal.cf.units import IDENTITY, Conversion, units_of
+from xtailcal.engine._alignment import AlignedInputs
 from xtailcal.engine._batches import OBS, Chunk, InputKey
 from xtailcal.engine._boxes import Layout
-from xtailcal.forecasts import Field
-from xtailcal.inputs import PREPARATION, QualityFlag, QualityFlags
+from xtailcal.engine._doubts import doubts_about
+from xtailcal.engine._pair_sample import PairSampler, Piece
+from xtailcal.inputs import PREPARATION, PairingDoubts, QualityFlag, QualityFlags
 
 _GRID_ROLES = ("latitude", "longitude", "y", "x")
 # Sums are told from this many cases of each lead, in this many parts of the archive.
@@ -30,6 +33,7 @@ _PACKING_NOISE = 1e-3
 _RISES_PER_FALL = 3
 # Rounding is told from so many of the largest distinct observations, whatever the chunks.
 _DISTINCT = 40
+_MOST_NEGATIVE_CODES = 2
 # So many rises with no fall do not come by chance, and so many zeros are not a dry spell.
 _TELLING_RISES, _TELLING_ZEROS = 10, 20
 
@@ -42,6 +46,7 @@ class _Watched(NamedTuple):
     is_prepared: bool  # whether pairing has interpolated or summed it
     storage: Storage
     units: str | None
+    is_amount: bool
 
 
 @dataclass
@@ -64,6 +69,7 @@ class ValueSummary:
     present: dict[int, set[int]] = field(default_factory=dict)
     # For the observations, if there are several models: see `unshared_counts`.
     unshared: Array = field(default_factory=lambda: np.zeros((4, 1)))
+    sample: list[Piece] = field(default_factory=list)  # for the observations: of all inputs
 
     def __add__(self, other: "ValueSummary") -> "ValueSummary":
         origins = sorted({*self.probes, *other.probes})[:_PROBES]
@@ -79,6 +85,7 @@ class ValueSummary:
                 for lead in {*self.counts, *other.counts}
             },
             wet=self.wet | other.wet,
+            sample=self.sample + other.sample,
             unshared=self.unshared + other.unshared,
             present={
                 axis: self.present.get(axis, set()) | other.present.get(axis, set())
@@ -99,17 +106,15 @@ class QualityCheck:
     seeks_rounding: bool
     # The axes of stations, leads and starts, of which a whole one should not be lost.
     listed_axes: list[int]
+    sampler: PairSampler | None  # None if the pairing is not to be checked
+    models: list[str]
 
     @classmethod
     def of(
-        cls,
-        fields: Mapping[InputKey, Field],
-        labelled: xr.Dataset,
-        dims: list[Hashable],
-        log: InputLog,
-        seeks_rounding: bool,
+        cls, cases: Cases, inputs: AlignedInputs, seeks_rounding: bool, checks_pairing: bool
     ) -> "QualityCheck":
         """The check of the observations, and of each forecast field that holds values."""
+        fields, labelled, dims = inputs.fields, inputs.labelled, inputs.dims
         watched = {
             key: _Watched(
                 Conversion(*one.array.attrs.get(CONVERTED, ())),
@@ -117,6 +122,7 @@ class QualityCheck:
                 PREPARATION in one.array.attrs,
                 one.storage,
                 units_of(one.array.attrs),
+                may_be_amount(one.array) and (key == OBS or one.core is not None),
             )
             for key, one in fields.items()
             if key == OBS or (key.role == "model" and one.kind == "value" and one.array.ndim)
@@ -129,7 +135,9 @@ class QualityCheck:
             watched=watched,
             lead_axis=None if lead is None else dims.index(lead),
             leads=labels if labels.dtype.kind in "fiu" else np.arange(len(labels)),
-            accepted=log.accepted,
+            accepted=cases.source.log.accepted,
+            sampler=PairSampler.of(cases, dims) if checks_pairing else None,
+            models=list(map(str, cases.forecasts)),
             seeks_rounding=seeks_rounding,
             listed_axes=[
                 axis for axis, dim in enumerate(dims) if role(labelled, dim) not in _GRID_ROLES
@@ -147,7 +155,7 @@ class QualityCheck:
             ends = _extremes(array)
             storage = replace(layout.storage, clean=not layout.storage.masks_any(*ends))
             marked[key] = replace(layout, storage=storage)
-            found.append(_look_for_codes(array, ends, storage, watched.converted))
+            found.append(_look_for_codes(array, ends, storage, watched))
             if key == OBS and self.seeks_rounding:
                 found[-1].largest = _largest_distinct(storage.decode(array).ravel())
             if any(each.is_prepared for each in self.watched.values()):
@@ -158,7 +166,17 @@ class QualityCheck:
                 origin = tuple(cut.start for i, cut in enumerate(chunk.box) if i != axis)
                 leads = range(chunk.box[axis].start, chunk.box[axis].stop)
                 _look_along_leads(found[-1], array, marked[key], axis, leads, origin)
+        if self.sampler is not None:
+            found[0].sample = self.sampler.pieces(chunk, marked)
         return found, marked
+
+    def doubts(self, found: list[ValueSummary]) -> PairingDoubts:
+        """What the sample of all chunks says of the pairing, of which this also warns."""
+        if self.sampler is None:
+            return PairingDoubts()
+        doubts = doubts_about(*self.sampler.arranged(found[0].sample), self.sampler.hours_apart)
+        doubts.log_warnings(InputLog(self.accepted), self.models).emit_warnings()
+        return doubts
 
     @np.errstate(all="ignore")
     def flags(self, found: list[ValueSummary]) -> QualityFlags:
@@ -168,7 +186,10 @@ class QualityCheck:
         for (key, watched), seen in zip(self.watched.items(), found, strict=True):
             # A pressure may well be 999, but then the next value is not far off.
             low, high = 2 * min(seen.low, 0), 2 * max(seen.high, 0)
-            if apart := [x for x in seen.codes if not low <= x <= high]:
+            codes = np.array(sorted(seen.codes))
+            is_dry_at_least = abs(seen.low) <= _PACKING_NOISE * seen.high
+            codes = codes if is_dry_at_least else codes[like_codes(codes)]
+            if apart := [x for x in codes if not low <= x <= high]:
                 flags |= QualityFlag.CODE_IN_OBS if key == OBS else QualityFlag.CODE_IN_FORECAST
                 code = min(apart) if np.isnan(code) else code
             if 2 * seen.out_of_range > seen.size:
@@ -232,13 +253,18 @@ def _largest_distinct(values: Array) -> Array:
     return np.unique(values[values >= floor])[-_DISTINCT:].astype(np.float64)
 
 
-def _look_for_codes(
-    block: Array, ends: Array, storage: Storage, converted: Conversion
-) -> ValueSummary:
+def _look_for_codes(block: Array, ends: Array, storage: Storage, watched: _Watched) -> ValueSummary:
     """Summarise a block's range, with any values at its `ends` that look like codes set apart."""
-    seen, (factor, offset) = ValueSummary(size=block.size), converted
+    seen, (factor, offset) = ValueSummary(size=block.size), watched.converted
+
+    def are_suspect(as_filed: Array) -> Array:
+        """A negative amount with few digits may be a code too, as a radar's -3 is."""
+        is_round = np.abs(as_filed - as_filed.round(1)) < 1e-5
+        is_negative = watched.is_amount and len(seen.codes) < _MOST_NEGATIVE_CODES
+        return like_codes(as_filed) | (is_negative & is_round & (as_filed < -0.5))
+
     as_filed = (ends - offset) / factor
-    if not storage.clean or like_codes(as_filed).any():
+    if not storage.clean or are_suspect(as_filed).any():
         unconverted = replace(storage, convert=IDENTITY)
         values = unconverted.decode(block)
         if ends[0] < storage.valid[0] or ends[1] > storage.valid[1]:
@@ -247,7 +273,7 @@ def _look_for_codes(
         while True:
             ends = _extremes(values)
             as_filed = (ends - offset) / factor
-            if not (suspect := like_codes(as_filed)).any():
+            if not (suspect := are_suspect(as_filed)).any():
                 break
             seen.codes |= {float(f"{code:.6g}") for code in as_filed[suspect]}
             is_code = np.isin(values, ends[suspect]) | (np.abs(values) >= HUGE * factor)

@@ -243,7 +243,7 @@ class _Law(Distribution):
         bound = self.arrays.get("truncate_below")
         if bound is None:
             return self._plain(x, self.sign, inclusive)
-        mass = self._plain(bound, 1, True)
+        mass = self._plain(bound, 1, False)
         upper = np.minimum(self._plain(x, 1, inclusive == (self.sign > 0)) - mass, 0)
         # With no mass above the bound, the limit of the truncated law is a point on it.
         short = np.less_equal if inclusive == (self.sign > 0) else np.less

@@ -6,8 +6,8 @@
     resampling/  interpolation, and amounts over another period
     pairing/     matching the two sides, and checking that they agree
 
-`_archives` reads one side, `_conventions` turns its producer's layout into plain CF, and `_pair`
-and `_loading` join the sides, for Python and for the command.
+`_archives` reads one side through `_readers`, and `_conventions` turns its producer's layout into
+plain CF. `_loading` joins the sides, both for `pair` and for the command.
 """
 
 from xtailcal.inputs._archives import read_archive, read_field
@@ -16,12 +16,13 @@ from xtailcal.inputs._declarations import Declarations
 from xtailcal.inputs._loading import (
     Archives,
     LoadedCases,
+    Wanted,
     forecast_variable,
     has_lead_times,
     holds_probabilistic_forecasts,
 )
 from xtailcal.inputs._pair import declare, pair
-from xtailcal.inputs._quality_flags import QualityFlag, QualityFlags
+from xtailcal.inputs._quality_flags import Doubt, PairingDoubts, QualityFlag, QualityFlags
 from xtailcal.inputs._repairs import with_checked_masks
 from xtailcal.inputs._selection import select
 from xtailcal.inputs.files._opening import format_of, matching_paths, open_file, ready_to_read
@@ -57,11 +58,14 @@ __all__ = [
     "SOURCE_UNITS",
     "Archives",
     "Declarations",
+    "Doubt",
     "LoadedCases",
+    "PairingDoubts",
     "PairingOptions",
     "QualityFlag",
     "QualityFlags",
     "Sides",
+    "Wanted",
     "assume_units",
     "at_places",
     "calendar_dims",

@@ -2,29 +2,30 @@
 
 import functools
 import os
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Hashable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
-from xtailcal.cf.chunks import chunked
 from xtailcal.cf.log import InputLog
-from xtailcal.cf.roles import coord_with, find_name
+from xtailcal.cf.roles import DISTRIBUTIONS, TIMES, coord_with, dims_with, find_name
 from xtailcal.cf.rows import table_keys
-from xtailcal.cf.times import times_as_numbers, valid_times_if_known
-from xtailcal.cf.zones import with_zone_out_of_units
-from xtailcal.inputs._conventions import along_leads, plain_cf
-from xtailcal.inputs._declarations import COLUMNS, Declarations
-from xtailcal.inputs._repairs import with_known_calendar, without_zero_fill
+from xtailcal.inputs._conventions import along_leads
+from xtailcal.inputs._declarations import Declarations
+from xtailcal.inputs._readers import READERS, Parts, Request, read_frame, read_tables
 from xtailcal.inputs._wind import with_wind_speed
+from xtailcal.inputs.files._copies import at_address, uncompressed
 from xtailcal.inputs.files._joining import join_files
-from xtailcal.inputs.files._opening import format_of, identity, in_group, matching_paths, open_file
-from xtailcal.inputs.grib._cube import open_grib
+from xtailcal.inputs.files._opening import (
+    format_of,
+    identity,
+    in_group,
+    is_address,
+    matching_paths,
+)
 from xtailcal.inputs.pairing._candidates import (
     forecast_candidates,
     obs_candidates,
@@ -32,9 +33,6 @@ from xtailcal.inputs.pairing._candidates import (
     weather_variables,
 )
 from xtailcal.inputs.pairing._rows import on_a_cube
-from xtailcal.inputs.tables._columns import Column
-from xtailcal.inputs.tables._frames import TABLE_FORMATS, read_frames
-from xtailcal.inputs.tables._reading import table_as_datasets
 
 Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | str | os.PathLike[str]
 
@@ -74,38 +72,18 @@ def read_models(
 
     `stations` are those of the forecasts, by which a table of observations may head its columns.
     """
-    models = _read_models(archive, side, declared, log, stations)
+    if isinstance(archive, pd.DataFrame):
+        parts = read_frame(archive, Request("", side, declared, log, stations))
+    elif isinstance(archive, str | os.PathLike):
+        parts = _read_files(Request(os.fspath(archive), side, declared, log, stations))
+    else:
+        parts = {None: [_from_xarray(archive, Request("", side, declared, log))]}
+    models = {model: _joined(own, archive, side, log) for model, own in parts.items()}
     return {model: with_wind_speed(x, declared.variables, log) for model, x in models.items()}
 
 
-def _read_models(
-    archive: Archive, side: str, declared: Declarations, log: InputLog, stations: Collection[str]
-) -> dict[str | None, xr.Dataset]:
-    if isinstance(archive, pd.DataFrame):
-        return _read_table(archive, "", side, declared, log, stations)
-    if not isinstance(archive, str | os.PathLike):
-        return {None: _from_xarray(archive, side, declared, log)}
-
-    paths = matching_paths(archive)
-    # Centres publish an index beside each GRIB file, which a glob is apt to take in.
-    paths = [path for path in paths if path.suffix not in (".idx", ".index")] or paths
-    if skipped := declared.skipped.get(side):
-        keys = {path: identity(path) for path in paths}
-        log.last_times[side] = {key: skipped[key] for key in keys.values() if key in skipped}
-        paths = [path for path in paths if keys[path] not in skipped] or paths[-1:]
-    formats = {path: format_of(path) for path in paths}
-    tables = [path for path, kind in formats.items() if kind in TABLE_FORMATS]
-    if not tables:
-        return {None: _read_files(formats, archive, side, declared, log)}
-    if len(tables) < len(paths):
-        raise InputError(
-            f"'{tables[0]}' is not of the others' format: narrow the pattern '{archive}'."
-        )
-    frame = read_frames(tables, side, declared, log)
-    return _read_table(frame, str(archive), side, declared, log, stations)
-
-
-def _from_xarray(archive: object, side: str, declared: Declarations, log: InputLog) -> xr.Dataset:
+def _from_xarray(archive: object, request: Request) -> xr.Dataset:
+    side = request.side
     if isinstance(archive, xr.DataArray):
         usable = archive.name is not None and archive.name not in archive.coords
         archive = archive.to_dataset(name=archive.name if usable else side)
@@ -113,81 +91,88 @@ def _from_xarray(archive: object, side: str, declared: Declarations, log: InputL
         raise InputError(
             f"{side} must be a Dataset, a DataArray, a DataFrame or a path, not a {type(archive)}."
         )
-    dataset = in_group(archive, declared.group(side), f"The DataTree for {side}")
-    log.resume(dataset.attrs)
-    return plain_cf(declared.on_dataset(dataset, side), log, declared.zone(side, is_table=False))
+    dataset = in_group(archive, request.declared.group(side), f"The DataTree for {side}")
+    request.log.resume(dataset.attrs)
+    return request.in_plain_cf(dataset)
 
 
-def _read_files(
-    formats: Mapping[Path, str],
-    pattern: str | os.PathLike[str],
-    side: str,
-    declared: Declarations,
-    log: InputLog,
-) -> xr.Dataset:
-    """The one archive that the netCDF, zarr and GRIB files of a path or glob make."""
-    mend, group = functools.partial(_mended, side=side, declared=declared), declared.group(side)
-    files = [open_file(path, group, mend) for path, kind in formats.items() if kind != "grib"]
-    if grib := [path for path, kind in formats.items() if kind == "grib"]:
-        cube, last_starts = open_grib(grib, str(pattern), declared.variables, group, log)
-        if side == "forecast":  # observations may lie at the later valid times
-            log.last_times.setdefault(side, {}).update(last_starts)
-        files.append(chunked(cube) if len(grib) > 1 else cube)
-    zone = declared.zone(side, is_table=False)
-    parts = [plain_cf(declared.on_dataset(file, side), log, zone) for file in files]
-    for path, part in zip([x for x in formats if x not in grib], parts, strict=False):
-        times = coord_with(part, "start", "time") if side != "obs" else valid_times_if_known(part)
-        if times is not None and times.dtype.kind == "M" and times.size and path.is_file():
-            last_time = float(times_as_numbers(times).max())
-            log.last_times.setdefault(side, {})[identity(path)] = last_time
-    dataset = parts[0].copy() if len(parts) == 1 else _joined(parts, pattern, log)
-    dataset.set_close(functools.partial(_close_all, files))
-    return dataset
+def _read_files(request: Request) -> Parts:
+    """Hand each file of a path, a glob or an address to the reader of its format."""
+    paths: list[Any] = matching_paths(request.source)
+    if skipped := request.declared.skipped.get(request.side):
+        keys = {path: identity(path) for path in paths}
+        request.log.last_times[request.side] = {
+            x: skipped[x] for x in keys.values() if x in skipped
+        }
+        paths = [path for path in paths if keys[path] not in skipped] or paths[-1:]
+    paths = paths or at_address(request.source)
+    # Centres publish an index beside each GRIB file, which a glob is apt to take in.
+    paths = [path for path in paths if Path(path).suffix not in (".idx", ".index")] or paths
+
+    by_reader: dict[Any, list[Any]] = {}
+    for path in paths:
+        if is_address(path):
+            by_reader.setdefault(READERS["zarr"], []).append(path)
+        else:
+            local = uncompressed(Path(path))
+            by_reader.setdefault(READERS[format_of(local)], []).append(local)
+    if read_tables in by_reader and len(by_reader) > 1:
+        raise InputError(
+            f"'{by_reader[read_tables][0]}' is not of the others' format: narrow the pattern "
+            f"'{request.source}'."
+        )
+    parts: Parts = {}
+    for read, own in by_reader.items():
+        for model, datasets in read(own, request).items():
+            parts.setdefault(model, []).extend(datasets)
+    return parts
 
 
-def _read_table(
-    frame: pd.DataFrame,
-    source: str,
-    side: str,
-    declared: Declarations,
-    log: InputLog,
-    stations: Collection[str],
-) -> dict[str | None, xr.Dataset]:
-    models = table_as_datasets(frame, source, side, declared, log, stations)
-    headings = [name for x in frame.columns for name in (x, Column.named(x).name)]
-    for model, dataset in models.items():
-        models[model] = plain_cf(replace(declared, roles={}).on_dataset(dataset, side), log)
-        models[model].encoding[COLUMNS] = headings
-    return models
-
-
-def _mended(undecoded: xr.Dataset, side: str, declared: Declarations) -> xr.Dataset:
-    """Correct the attributes that would make xarray decode a file wrongly."""
-    for name, variable in undecoded.variables.items():
-        variable.attrs = with_zone_out_of_units(with_known_calendar(variable.attrs))
-        if np.isnan(declared.codes(side, name)).any():
-            variable.attrs = without_zero_fill(variable.attrs)
-    return undecoded
-
-
-def _joined(parts: list[xr.Dataset], pattern: str | os.PathLike[str], log: InputLog) -> xr.Dataset:
+def _joined(parts: list[xr.Dataset], pattern: object, side: str, log: InputLog) -> xr.Dataset:
     """The files of a glob as one Dataset, or a refusal that says why they make none."""
+    if len(parts) == 1:
+        return parts[0]
+    close = functools.partial(_close_all, parts)
+    if filled := [part for part in parts if all(x.size for x in part.data_vars.values())]:
+        if len(filled) < len(parts):
+            log.note(
+                f"{len(parts) - len(filled)} of the files hold no cases yet, and are left out."
+            )
+        parts = filled
     starts = [coord_with(part, "start") for part in parts]
     if len({str(start.values) for start in starts if start is not None}) > 1:
         parts = [along_leads(part) for part in parts]
+    elif side == "forecast" and _are_unlabelled_members(parts):
+        log.assume(
+            "members",
+            f"The {len(parts)} files hold the same cases and no members, so each is taken as one",
+            "if they are not, narrow the pattern",
+        )
+        parts = [part.assign_coords(member=number) for number, part in enumerate(parts)]
     try:
         dataset = join_files(parts, log)
     except InputError:
         raise
     except ValueError as error:
         cause = str(error).splitlines()[0].rstrip(".")
+        runs = (
+            "" if starts[0] is not None else ", or give each run's file its start as a coordinate"
+        )
         raise InputError(
             f"The files '{pattern}' do not join into one archive ({cause}): "
-            "narrow the pattern to files that differ only in their cases or members."
+            f"narrow the pattern to files that differ only in their cases or members{runs}."
         ) from error
     for variable in dataset.data_vars.values():
         variable.encoding["source"] = str(pattern)
+    dataset.set_close(close)
     return dataset
+
+
+def _are_unlabelled_members(parts: list[xr.Dataset]) -> bool:
+    first = parts[0]
+    if len(parts) < 2 or dims_with(first, *DISTRIBUTIONS) or coord_with(first, *TIMES) is None:
+        return False
+    return all(x.keys() == first.keys() and x.coords.equals(first.coords) for x in parts[1:])
 
 
 def _close_all(files: list[xr.Dataset]) -> None:

@@ -7,10 +7,12 @@ is, reads no values of forecasts or observations, and changes nothing when it ru
 import re
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError, listing
 from xtailcal.cf.chunks import streamed
+from xtailcal.cf.labels import label_text, labels_of, require_unique
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import (
     RELATION,
@@ -23,6 +25,7 @@ from xtailcal.cf.roles import (
     role,
     time_unit,
 )
+from xtailcal.cf.rows import KEY, ROWS, as_cube
 from xtailcal.cf.storage import MISSING, Storage, decoded, unpacked
 from xtailcal.cf.times import CELL, add_lead, valid_times, with_valid_time
 from xtailcal.cf.units import IDENTITY
@@ -30,6 +33,7 @@ from xtailcal.cf.zones import with_times_in_utc
 from xtailcal.inputs._repairs import (
     with_checked_positions,
     with_dates_decoded,
+    with_grid_mappings,
     with_loose_coords_set,
     with_period_coords,
     without_disowned_fill,
@@ -48,10 +52,13 @@ def plain_cf(dataset: xr.Dataset, log: InputLog, zone: str | None = None) -> xr.
         with_dates_decoded,
         without_disowned_fill,
         with_period_coords,
+        with_grid_mappings,
     ):
         dataset = repair(dataset)
     dataset = with_checked_positions(with_times_in_utc(dataset, log, zone), log)
     for convention in (
+        _from_ragged,
+        _from_one_run,
         _from_cfgrib,
         _from_anemoi,
         _from_iri,
@@ -103,6 +110,43 @@ def plain_units(label: str) -> str:
     """verif prints its units on plots, so they may be in TeX."""
     label = re.sub(r"\^\{?(o|\\circ)\}?\s*", "deg", label)
     return re.sub(r"[${}\\]", "", label).strip()
+
+
+def _from_ragged(dataset: xr.Dataset, log: InputLog) -> xr.Dataset:
+    """CF's ragged arrays: all stations' series along one dimension, by counts or by an index."""
+    for name, link in dataset.variables.items():
+        if (samples := link.attrs.get("sample_dimension")) in dataset.dims:
+            stations, index = link.dims[0], np.repeat(np.arange(link.size), link.values.astype(int))
+        elif (stations := link.attrs.get("instance_dimension")) in dataset.dims:
+            samples, index = link.dims[0], link.values.astype(int)
+        else:
+            continue
+        time, labels = coord_with(dataset, *TIMES), labels_of(dataset, stations)
+        if time is None or time.dims != (samples,) or len(index) != dataset.sizes[samples]:
+            raise InputError(
+                f"The ragged array along '{samples}' is no series of stations: unpack it."
+            )
+        ids = np.arange(dataset.sizes[stations]) if labels is None else labels.values
+        ids = np.array([label_text(x) for x in ids]) if ids.dtype.kind in "SO" else ids
+        of_time = time.attrs | {ROLE: role(dataset, time.name), KEY: 1}
+        keys = {time.name: (ROWS, time.values, of_time)}
+        keys[stations] = ROWS, ids[index], {ROLE: "station", KEY: 1}
+        of_stations = dataset.drop_dims([samples]).drop_vars([name, stations], errors="ignore")
+        rows = dataset.drop_dims([stations]).drop_vars([name, samples, time.name], errors="ignore")
+        rows = rows.assign({key: unpacked(x).compute().variable for key, x in rows.items()})
+        require_unique(pd.MultiIndex.from_arrays([time.values, index]), samples, "ragged array")
+        cube = as_cube(rows.rename_dims({samples: ROWS}).assign_coords(keys))
+        log.note(f"The ragged series along '{samples}' are laid out by station and time.")
+        at_stations = of_stations.isel({stations: pd.Index(ids).get_indexer(cube[stations].values)})
+        return cube.assign_coords(at_stations.variables).assign_attrs(dataset.attrs)
+    return dataset
+
+
+def _from_one_run(dataset: xr.Dataset, log: InputLog) -> xr.Dataset:
+    """Delft-FEWS: a run's start is on an axis of length one, which no forecast lies along."""
+    used = {dim for array in dataset.data_vars.values() if array.ndim > 1 for dim in array.dims}
+    spare = [d for d in dims_with(dataset, "start") if dataset.sizes[d] == 1 and d not in used]
+    return dataset.squeeze(spare) if spare and used else dataset
 
 
 def _from_cfgrib(dataset: xr.Dataset, log: InputLog) -> xr.Dataset:

@@ -25,8 +25,12 @@ from xtailcal.cf.roles import (
 from xtailcal.cf.zones import GIVEN_ZONE, states_zone, with_times_in_utc
 from xtailcal.inputs._archives import Archive, read_models, with_declarations
 from xtailcal.inputs._declarations import Declarations
-from xtailcal.inputs._selection import select
-from xtailcal.inputs.pairing._candidates import forecast_candidates, obs_candidates, only_candidate
+from xtailcal.inputs._selection import Selections, select, selected_where
+from xtailcal.inputs.pairing._candidates import (
+    both_in_one,
+    forecast_candidates,
+    only_candidate,
+)
 from xtailcal.inputs.pairing._models import with_model
 from xtailcal.inputs.pairing._steps import Paired, PairingOptions, pair_archives
 
@@ -40,6 +44,37 @@ class LoadedCases:
     forecast: str | None  # None if only the variables that were asked for are there
     paired: Paired | None = None  # None if one file held both sides on the same cases
     notes: list[str] = field(default_factory=list)  # on what was dropped
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """What is wanted of the archives. Further models are known by name, and the first as None."""
+
+    names: tuple[str | None, str | None]  # of the first model's variable, and of the observed one
+    variables: Mapping[str, str | None]  # of the further models
+    kept: Mapping[str | None, list[str]]  # further variables, such as a distribution's parameters
+    only_kept: bool = False  # whether those, if there are any, replace the forecast variable
+    member_dim: str | None = None
+    # Variables for strata and weights, which come along from whichever file has them.
+    carried: Sequence[str] = ()
+    selections: Selections = ()
+    keeps_names: bool = False  # of a file that holds both sides on the same cases
+    # Whether workers will read the files, so that not even a small one may be read here.
+    in_chunks: bool = False
+
+    def variable_along(self, forecasts: xr.Dataset) -> str | None:
+        """The one variable that has the members' dimension, if the user has named that."""
+        if not self.member_dim:
+            return None
+        dim = require_name(self.member_dim, forecasts.dims, "member dimension")
+        having = [name for name, array in forecasts.data_vars.items() if dim in array.dims]
+        return only_candidate(having, forecasts, "forecast", option("variable"))
+
+    def part_of(self, archive: xr.Dataset, model: str | None) -> xr.Dataset:
+        """What is to be paired of one model's archive."""
+        if self.only_kept and self.kept[model]:
+            archive = archive[self.kept[model]]
+        return chunked(archive) if self.in_chunks or (self.only_kept and model) else archive
 
 
 @dataclass
@@ -96,103 +131,71 @@ class Archives:
         for dataset in self.forecasts, self.observations, *self.others.values():
             dataset.close()
 
-    def load(
-        self,
-        *,
-        variable: str | None,
-        obs: str | None,
-        member_dim: str | None,
-        used: Mapping[str | None, list[str]],
-        carried: Sequence[str],
-        selections: Sequence[tuple[str, str]],
-        method: PairingOptions,
-        for_cluster: bool,
-    ) -> LoadedCases:
-        """All archives on their shared cases, in chunks.
-
-        Parameters
-        ----------
-        variable, obs, member_dim
-            The names that the user has given, if any.
-        used
-            For each further model, and under None for the first, the variables that its definition
-            uses. They take the place of its one forecast variable.
-        carried
-            Variables for strata and weights, which come along from whichever file has them.
-        selections
-            Names of coordinates, each with the labels to keep as `select` takes them.
-        method
-            How the two sides meet.
-        for_cluster
-            Whether workers will read the files, so that not even a small one may be read here.
-        """
-        # Selecting before anything is chunked spares reading the rest.
-        forecasts, selected_dims, postponed = self.forecasts, set(), []
-        for name, labels in selections:
-            if find_name(name, {**forecasts.sizes, **forecasts.coords}) is None:
-                postponed.append((name, labels))
-            else:
-                forecasts, dim = select(forecasts, name, labels)
-                selected_dims.add(role(forecasts, dim) or dim)
-        observations = forecasts if self.is_one_file else self.observations
-
-        own = used[None]
-        main = None if own else variable or _variable_along(forecasts, member_dim)
+    def paired(self, wanted: Wanted, method: PairingOptions) -> LoadedCases:
+        """All archives on their shared cases. Python and the command both come through here."""
+        forecasts, observations, loaded = self.forecasts, self.observations, None
+        (main, obs), kept, selections = wanted.names, wanted.kept[None], wanted.selections
         if self.is_one_file:
-            main, obs = _both_variables(forecasts, main, obs, own, carried)
-        else:
-            obs = obs or variable
-
-        is_resampled = method.sums or method.interpolate
-        if (
-            self.is_one_file
-            and not is_resampled
-            and _share_cases(forecasts, own or [str(main)], obs)
-        ):
-            described = main or next(
-                (x for x in own if dims_with(forecasts[x], *DISTRIBUTIONS)), None
+            main = main or (None if wanted.only_kept and kept else wanted.variable_along(forecasts))
+            main, obs = both_in_one(forecasts, (main, obs), kept, wanted.carried, wanted.only_kept)
+            loaded = self._as_they_are(wanted, main, obs, method)
+            # The observations may have an axis of their own.
+            dims = {
+                dim for name in [main, *kept] if name in forecasts for dim in forecasts[name].dims
+            }
+            observations, selections = selected_where(
+                observations, selections, lambda name: not set(self.forecasts[name].dims) <= dims
             )
-            dataset = with_declarations(forecasts, self.declared, self.log, described, obs)
-            loaded = LoadedCases(dataset, str(obs), main)
-        else:
-            forecasts, observations = (_as_coords(x, carried) for x in (forecasts, observations))
-            forecasts = forecasts[own] if own else forecasts
+        elif not (wanted.only_kept and kept):
+            main = main or wanted.variable_along(forecasts)
+        if loaded is None:
+            forecasts, observations = (
+                _as_coords(x, wanted.carried) for x in (forecasts, observations)
+            )
             paired = pair_archives(
-                chunked(forecasts) if for_cluster else forecasts,
+                wanted.part_of(forecasts, None),
                 observations,
                 names=(main, obs),
-                keep=own,
+                keep=kept,
+                selections=selections,
                 method=method,
                 declared=self.declared,
                 log=self.log,
             )
-            # Observations that a selection has left unused are no news.
-            notes = [
-                entry.message
-                for entry in paired.match.dropped
-                if entry.forecasts
-                or (role(observations, entry.dim) or entry.dim) not in selected_dims
-            ]
+            notes = [entry.message for entry in paired.match.dropped]
             loaded = LoadedCases(paired.dataset, "obs", "forecast", paired, notes)
 
         for model, archive in self.others.items():
-            keep = used[model]
+            for name, labels in wanted.selections:
+                if role(archive, find_name(name, archive.coords)) == "level":
+                    archive = select(archive, name, labels)
             loaded.dataset, notes = with_model(
                 loaded.dataset,
                 loaded.obs,
-                chunked(archive[keep] if keep else archive),
+                wanted.part_of(archive, model),
                 model,
-                variable=None if keep else variable,
-                keep=keep,
+                variable=wanted.variables.get(model),
+                keep=wanted.kept[model],
                 method=method,
                 declared=self.declared,
                 log=self.log,
             )
             loaded.notes += notes
-        for name, labels in postponed:
-            loaded.dataset, _ = select(loaded.dataset, name, labels)
-        loaded.dataset = chunked(loaded.dataset).assign_attrs(self.log.attrs)
         return loaded
+
+    def _as_they_are(
+        self, wanted: Wanted, main: str | None, obs: str, method: PairingOptions
+    ) -> LoadedCases | None:
+        """One file under its own names, if they are wanted and it needs no pairing."""
+        dataset, kept = self.forecasts, wanted.kept[None]
+        is_resampled = method.sums or method.interpolate
+        if not wanted.keeps_names or is_resampled or not _share_cases(dataset, kept or [main], obs):
+            return None
+        for name, labels in wanted.selections:
+            dataset = select(dataset, name, labels)
+        described = main or next((x for x in kept if dims_with(dataset[x], *DISTRIBUTIONS)), None)
+        dataset = with_declarations(dataset, self.declared, self.log, described, obs)
+        return LoadedCases(dataset, obs, main)
 
 
 def _station_names(forecasts: xr.Dataset) -> list[str]:
@@ -235,15 +238,6 @@ def has_lead_times(pattern: str, declared: Declarations) -> bool:
         return coord_with(dataset, "lead") is not None
 
 
-def _variable_along(forecasts: xr.Dataset, member_dim: str | None) -> str | None:
-    """The one variable that has the members' dimension, if the user has named that."""
-    if not member_dim:
-        return None
-    dim = require_name(member_dim, forecasts.dims, "member dimension")
-    having = [name for name, array in forecasts.data_vars.items() if dim in array.dims]
-    return only_candidate(having, forecasts, "forecast", option("variable"))
-
-
 def forecast_variable(dataset: xr.Dataset, given: Hashable | None) -> str:
     """The variable that is `given`, or else the one that can be a forecast."""
     name = given or only_candidate(
@@ -252,24 +246,7 @@ def forecast_variable(dataset: xr.Dataset, given: Hashable | None) -> str:
     return str(require_name(name, dataset.data_vars, "variable"))
 
 
-def _both_variables(
-    dataset: xr.Dataset,
-    main: str | None,
-    obs: str | None,
-    used: Sequence[str],
-    carried: Sequence[str],
-) -> tuple[str | None, str]:
-    """The forecast and the observed variable of one file."""
-    if not used:
-        main = forecast_variable(dataset, main)
-    taken = {main, *used, *(find_name(name, dataset.data_vars) for name in carried)}
-    obs = obs or only_candidate(
-        obs_candidates(dataset, taken), dataset, "observation", option("obs")
-    )
-    return main, str(require_name(obs, dataset.data_vars, "variable"))
-
-
-def _share_cases(dataset: xr.Dataset, used: Sequence[Hashable], obs: str | None) -> bool:
+def _share_cases(dataset: xr.Dataset, used: Sequence[Hashable], obs: str) -> bool:
     """Whether one file's observations already stand beside the forecasts that they verify."""
     dims = {dim for name in used for dim in dims_with(dataset[name], *TIMES, "lead")}
     return dims <= set(dataset[obs].dims)

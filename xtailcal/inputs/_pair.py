@@ -12,10 +12,9 @@ from xtailcal.cf.roles import find_name
 from xtailcal.cf.times import PERIOD
 from xtailcal.inputs._archives import Archive, with_declarations
 from xtailcal.inputs._declarations import Codes, Declarations, Sided
-from xtailcal.inputs._loading import Archives
-from xtailcal.inputs.pairing._candidates import both_in_one
-from xtailcal.inputs.pairing._models import named_by_model, with_model
-from xtailcal.inputs.pairing._steps import PairingOptions, pair_archives
+from xtailcal.inputs._loading import Archives, Wanted
+from xtailcal.inputs.pairing._models import named_by_model
+from xtailcal.inputs.pairing._steps import PairingOptions
 
 Names: TypeAlias = str | tuple[str | None, str | None] | None
 
@@ -148,42 +147,26 @@ def pair(
     first, *_ = models.values() or [cast(Archive, forecast)]
     others = dict(list(models.items())[1:])
     archives = Archives.open(first, obs, others, declared)
-    first_kept, *others_kept = _kept_by_model(kept, [archives.forecasts, *archives.others.values()])
-
-    names = _variable_names(variable, first, obs)
-    if archives.is_one_file:  # where one name can only be the forecast's
-        names = both_in_one(
-            archives.forecasts, (names[0], None) if isinstance(variable, str) else names, first_kept
+    by_model = _kept_by_model(kept, [archives.forecasts, *archives.others.values()])
+    names, log = _variable_names(variable, first, obs), archives.log
+    if archives.is_one_file and isinstance(variable, str):  # which can only be the forecast's
+        names = names[0], None
+    elif isinstance(variable, list) and _are_two_forecasts(names, archives):
+        log.assume(
+            "variable",
+            f"The forecast of '{names[0]}' is paired with the observed '{names[1]}'",
+            "to judge both variables, pair each on its own",
         )
-    log = archives.log
-    paired = pair_archives(
-        archives.forecasts,
-        archives.observations,
+    wanted = Wanted(
         names=names,
-        keep=first_kept,
-        method=method,
-        declared=declared,
-        log=log,
+        variables={x: _variable_names(variable, others.get(x), obs)[0] for x in archives.others},
+        kept=dict(zip([None, *archives.others], by_model, strict=True)),
     )
-    dataset, dropped = paired.dataset, [entry.message for entry in paired.match.dropped]
-
-    for (model, archive), own_kept in zip(archives.others.items(), others_kept, strict=True):
-        name, _ = _variable_names(variable, others.get(model), obs)
-        dataset, notes = with_model(
-            dataset,
-            "obs",
-            archive,
-            model,
-            variable=name,
-            keep=own_kept,
-            method=method,
-            declared=declared,
-            log=log,
-        )
-        dropped += notes
+    loaded = archives.paired(wanted, method)
+    dataset, dropped = loaded.dataset, loaded.notes
     if first_name := archives.first_model or next(iter(models), None):
         names_of_models = [first_name, *archives.others]
-        dataset = named_by_model(dataset, names_of_models, first_kept).assign_attrs(log.attrs)
+        dataset = named_by_model(dataset, names_of_models, by_model[0]).assign_attrs(log.attrs)
         dataset.attrs |= {"dropped": " ".join(dropped)} if dropped else {}
 
     log.warnings[:0] = dropped
@@ -250,9 +233,17 @@ def _variable_names(
 ) -> tuple[str | None, str | None]:
     """The variable's name on each side. A DataArray is its own choice, whatever its name."""
     if not isinstance(variable, str):
+        if variable is not None and len(variable) != 2:
+            raise InputError("variable is one name, or one for each side: pair each on its own.")
         return variable or (None, None)
     in_forecasts = None if isinstance(forecast, xr.DataArray) else variable
     return in_forecasts, None if isinstance(obs, xr.DataArray) else variable
+
+
+def _are_two_forecasts(names: tuple[str | None, str | None], archives: Archives) -> bool:
+    """Whether a list may be meant as two variables, and not as one's name on each side."""
+    has_both = all(name in archives.forecasts.data_vars for name in names)
+    return has_both and names[0] != names[1] and not archives.is_one_file
 
 
 def _kept_by_model(kept: list[str], archives: Sequence[xr.Dataset]) -> list[list[str]]:

@@ -1,5 +1,6 @@
 """Repairs that a file of any producer may need, to be plain CF. None reads a forecast's values."""
 
+import json
 import re
 import warnings
 
@@ -11,6 +12,7 @@ from xtailcal._errors import InputError, option
 from xtailcal.cf.chunks import read_labels
 from xtailcal.cf.labels import label_text
 from xtailcal.cf.log import InputLog
+from xtailcal.cf.places import PROJECTION
 from xtailcal.cf.roles import ROLE, TIMES, coord_with, holds_dates, role, role_of
 from xtailcal.cf.storage import MISSING, RANGES
 from xtailcal.cf.times import PERIOD, durations, iso_dates
@@ -72,6 +74,12 @@ def _as_dates(coord: xr.Variable) -> xr.Variable | None:
                 return xr.coders.CFDatetimeCoder().decode(encoded).load()
         except (ValueError, OverflowError):
             return None
+    if coord.dtype.kind in "fiu" and str(coord.attrs.get("units")).startswith("day as %Y%m%d"):
+        days, fractions = np.divmod(coord.values.ravel().astype(float), 1)  # cdo's absolute times
+        stamps = pd.to_datetime(days.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+        stamps += pd.to_timedelta(fractions, "D").round("min")
+        attrs = {key: x for key, x in coord.attrs.items() if key not in ("units", "calendar")}
+        return xr.Variable(coord.dims, stamps.to_numpy().reshape(coord.shape), attrs)
     if coord.dtype.kind in "SUOT" and coord.size:
         labels = coord.values.ravel()
         if all(
@@ -94,17 +102,23 @@ _LARGEST_LONGITUDE = 360
 
 
 def with_checked_positions(dataset: xr.Dataset, log: InputLog) -> xr.Dataset:
-    """Positions in degrees, with no meridian twice. Swapped axes are refused."""
+    """Positions in degrees north and east, each stated once. Swapped axes are refused."""
     for name, coord in list(dataset.coords.variables.items()):
         kind = role(dataset, name)
         if kind not in ("latitude", "longitude") or coord.dtype.kind not in "fiu":
             continue
-        if str(coord.attrs.get("units")).casefold() in ("rad", "radian", "radians"):
-            log.note(f"'{name}' is converted from radians to degrees.")
+        if factor := _degrees_per_unit(kind, stated := str(coord.attrs.get("units"))):
             units = "degrees_north" if kind == "latitude" else "degrees_east"
+            log.note(f"'{name}' is converted from {stated} to {units}.")
             attrs = {key: x for key, x in coord.attrs.items() if key != "bounds"} | {"units": units}
-            coord = xr.Variable(coord.dims, np.degrees(read_labels(dataset[name]).values), attrs)
+            coord = xr.Variable(coord.dims, factor * read_labels(dataset[name]).values, attrs)
             dataset = dataset.assign_coords({name: coord})
+        repeating = [dim for dim in coord.dims if role(dataset, dim) in (*TIMES, "lead", "member")]
+        if repeating and len(repeating) < coord.ndim:
+            ends = coord.isel({dim: [0, -1] for dim in repeating}).compute(scheduler="synchronous")
+            first = ends.isel(dict.fromkeys(repeating, 0))
+            if first.broadcast_equals(ends):
+                dataset = dataset.assign_coords({name: (coord := first)})
         if coord.chunks is not None or not coord.size:
             continue
         if kind == "latitude":
@@ -112,6 +126,33 @@ def with_checked_positions(dataset: xr.Dataset, log: InputLog) -> xr.Dataset:
         elif coord.dims == (name,) and np.isclose(abs(float(coord[-1]) - float(coord[0])), 360):
             log.note(f"The last '{name}' repeats the first, and is left out.")
             dataset = dataset.isel({name: slice(-1)})
+    return dataset
+
+
+def _degrees_per_unit(kind: str, units: str) -> float | None:
+    """For positions in radians, or that count westwards or southwards."""
+    if units.casefold() in ("rad", "radian", "radians"):
+        return 180 / np.pi
+    side = "s(outh)?" if kind == "latitude" else "w(est)?"
+    return -1.0 if re.fullmatch(f"(deg(rees?)?|°)?[ _]?{side}", units, re.IGNORECASE) else None
+
+
+def with_grid_mappings(dataset: xr.Dataset) -> xr.Dataset:
+    """Write each variable's projection into an attribute, which stays when it is selected."""
+    stated = {}
+    for name in dataset.data_vars:
+        variable = dataset.variables[name]
+        key = (variable.encoding | variable.attrs).get("grid_mapping")
+        if isinstance(key, str) and key in dataset.variables and PROJECTION not in variable.attrs:
+            numbers = {
+                parameter: np.ravel(x).tolist()
+                for parameter, x in dataset.variables[key].attrs.items()
+                if not isinstance(x, str) or parameter == "grid_mapping_name"
+            }
+            stated[name] = json.dumps(numbers, default=str)
+    dataset = dataset.copy() if stated else dataset
+    for name, text in stated.items():
+        dataset.variables[name].attrs[PROJECTION] = text
     return dataset
 
 

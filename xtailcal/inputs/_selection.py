@@ -1,6 +1,6 @@
 """Subsets by labels as people type them: ``24h``, ``1001,1003`` or ``2017-06..2017-08``."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,20 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._types import Array
 from xtailcal.cf.labels import as_slice, example_labels, label_text
-from xtailcal.cf.roles import holds_dates, require_name, role
+from xtailcal.cf.roles import find_name, holds_dates, require_name, role
 from xtailcal.cf.times import date_keys, durations
 from xtailcal.cf.units import split_quantity, to_number, units_of
 
+# Names of coordinates, each with the labels to keep as `select` takes them.
+Selections = Sequence[tuple[str, str]]
+_SAME_DEGREES = 1e-4
 
-def select(dataset: xr.Dataset, name: str, wanted: str) -> tuple[xr.Dataset, Hashable | None]:
-    """Keep a value, values between commas or a range FIRST..LAST. Also gives the dimension cut."""
+
+def select(dataset: xr.Dataset, name: str, wanted: str) -> xr.Dataset:
+    """Keep a value, values between commas, or a range FIRST..LAST.
+
+    Longitudes run eastwards from the first to the last, whichever way the data count them.
+    """
     coord = dataset[require_name(name, {**dataset.sizes, **dataset.coords}, "coordinate")]
     if coord.ndim > 1:
         raise InputError(f"--sel needs a coordinate with one dimension, and '{name}' has more.")
@@ -27,16 +34,38 @@ def select(dataset: xr.Dataset, name: str, wanted: str) -> tuple[xr.Dataset, Has
         first, dots, last = (item, "", "") if whole else item.strip().partition("..")
         low, high = (first, last) if dots else (first, first)
         matches = np.ones(coord.size, bool)
-        for bound, side in (low, 1), (high, -1):
-            matches &= side * _compare(dataset, coord, bound) >= 0 if bound else True
+        if low and high and role(dataset, coord.name) == "longitude" and not is_text:
+            matches = _between_meridians(coord, low, high)
+        else:
+            for bound, side in (low, 1), (high, -1):
+                matches &= side * _compare(dataset, coord, bound) >= 0 if bound else True
         if not matches.any():
             raise InputError(
                 f"No '{coord.name}' matches '{item}': it holds {example_labels(coord)}."
             )
         chosen |= matches
-    if not coord.ndim:
-        return dataset, None
-    return dataset.isel({coord.dims[0]: as_slice(np.flatnonzero(chosen))}), coord.dims[0]
+    return dataset.isel(dict.fromkeys(coord.dims, as_slice(np.flatnonzero(chosen))))
+
+
+def selected_where(
+    dataset: xr.Dataset, selections: Selections, is_due: Callable[[Hashable], bool]
+) -> tuple[xr.Dataset, Selections]:
+    """`dataset` cut by each selection whose coordinate it has and `is_due`, and the others."""
+    postponed = []
+    for name, labels in selections:
+        found = find_name(name, {**dataset.sizes, **dataset.coords})
+        if found is not None and is_due(found):
+            dataset = select(dataset, name, labels)
+        else:
+            postponed.append((name, labels))
+    return dataset, postponed
+
+
+def _between_meridians(coord: xr.DataArray, west: str, east: str) -> Array:
+    first, last = (split_quantity(x, f"a value of '{coord.name}'")[0] for x in (west, east))
+    width = 360 if last - first >= 360 else (last - first) % 360
+    eastwards = (np.ravel(coord.values).astype(float) - first + _SAME_DEGREES) % 360
+    return eastwards <= width + 2 * _SAME_DEGREES
 
 
 def _compare(dataset: xr.Dataset, coord: xr.DataArray, bound: str) -> Array:

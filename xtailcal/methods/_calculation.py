@@ -134,9 +134,12 @@ def calculate(
     inputs = AlignedInputs(cases, [request.thresholds for request in requests])
     # A cautious call has already looked for rounding, to allow for it.
     seeks_rounding = with_quality_flags and not settings.cautious
-    arrays, quality_flags = reduce_cases(cases, inputs, statistic_sets, seeks_rounding)
+    arrays, (quality_flags, doubts) = reduce_cases(
+        cases, inputs, statistic_sets, seeks_rounding, checks_pairing=with_quality_flags
+    )
     if not inputs.lazy:  # the pass itself has warned of these
-        for assumption in quality_flags.log_warnings(InputLog()).assumptions:
+        log = doubts.log_warnings(InputLog(), list(map(str, cases.forecasts)))
+        for assumption in quality_flags.log_warnings(log).assumptions:
             cases.source.log.note(assumption)
 
     variables = {
@@ -148,7 +151,7 @@ def calculate(
             attrs = variable.attrs(cases.source.units)
             variables[name] = xr.Variable(list(statistic.sizes), arrays[name], attrs)
     if with_quality_flags:
-        variables |= quality_flags.variables()
+        variables |= quality_flags.variables() | doubts.variables()
 
     coords: dict[Hashable, xr.Variable] = {x.labels.dims[0]: x.labels for x in cases.strata}
     for request in requests:

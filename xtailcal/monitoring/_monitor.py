@@ -71,6 +71,7 @@ from xtailcal.statistics import CautiousWagers, Counts, MeanError, Wager, Wagers
 _MATERIAL_FORMAT_VERSION = 2
 # About what a run holds for each stream and start, and for each chain of a stream.
 _BYTES_OF_START, _BYTES_OF_CHAIN = 500, 2000
+_SIGNS = ("pairing_", "suspect_")
 
 
 def monitor(
@@ -251,14 +252,14 @@ def _next_state(
     rows = np.flatnonzero(np.isin(times_as_numbers(time), new_starts))
     thresholds = replace(thresholds, field=thresholds.field.along(time.dims[0], rows))
     new_cases = cases.along(time.dims[0], rows)
-    wagers = _wagers(new_cases, thresholds, time, lead, progress, level, rule)
+    wagers, signs = _wagers(new_cases, thresholds, time, lead, progress, level, rule)
     _note_refit(progress, cases, start_text(new_starts[0], time))
     sides = _sides_of_reference(rule, wagers[time.name], progress)
 
     kept_lead = lead if lead is not None and lead.name in _kept(cases) else None
     if state is not None:
         state = _with_new_leads(
-            state.drop_vars(list(of_places), errors="ignore"), progress, kept_lead
+            state.drop_vars([*of_places, *signs], errors="ignore"), progress, kept_lead
         )
     wagers, state = _aligned(wagers, state, time.name)
     sizes = {
@@ -292,7 +293,7 @@ def _next_state(
     }
     if rule.is_material:
         attrs |= {"tolerance": rule.tolerance, "xtailcal_format_version": _MATERIAL_FORMAT_VERSION}
-    variables = _run(update, wagers) | of_places
+    variables = _run(update, wagers) | of_places | signs
     return xr.Dataset(variables, _state_coords(update, wagers, kept_lead), attrs)
 
 
@@ -455,8 +456,11 @@ def _wagers(
     progress: Progress,
     level: float,
     rule: Rule,
-) -> xr.Dataset:
-    """What each start offers to bet on, in order of time and along the state's leads."""
+) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    """What each start offers to bet on, in order of time and along the state's leads.
+
+    It also gives the variables that say what looks wrong in the values of these starts.
+    """
     if progress.lattice is not None:
         cases.allow_for(uniform_resolution(progress.lattice))
     cases.numbers = numbered_by_label(cases)
@@ -467,7 +471,10 @@ def _wagers(
     names = [name for statistic in offering for name in statistic.variables]
     request = Request(thresholds, [*offering, Counts], own_names([*names, "n_cases"]))
     axis = xr.Variable("wager", np.arange(len(Wager)))
-    wagers = described_result(cases, [request], settings_for(cases, other_axes=[axis], level=level))
+    settings = settings_for(cases, other_axes=[axis], level=level)
+    wagers = described_result(cases, [request], settings, with_quality_flags=True)
+    signs = {str(k): x.variable for k, x in wagers.items() if str(k).startswith(_SIGNS)}
+    wagers = wagers.drop_vars(signs)
 
     if time.name not in wagers.coords:
         wagers = wagers.assign_coords({time.name: np.arange(wagers.sizes[time.name])})
@@ -482,7 +489,7 @@ def _wagers(
         wagers = wagers.drop_vars(_coords_along(wagers, lead.name))
         wagers = wagers.rename({lead.name: MONITORED_LEAD}).assign_coords({MONITORED_LEAD: lengths})
     wagers = wagers.drop_vars(_coords_along(wagers, time.name) - {time.name})
-    return wagers.sortby(time.name).reindex({MONITORED_LEAD: progress.leads}, fill_value=0)
+    return wagers.sortby(time.name).reindex({MONITORED_LEAD: progress.leads}, fill_value=0), signs
 
 
 def _coords_along(data: xr.Dataset, dim: Hashable) -> set[Hashable]:

@@ -9,6 +9,7 @@ from xtailcal.postprocess._emos import apply_emos, fit_emos
 from xtailcal.postprocess._issuing import issued_forecasts, issued_table
 from xtailcal.postprocess._model import applied_model, apply_model, saved_model
 from xtailcal.postprocess._moments import smooth
+from xtailcal.postprocess._raw import needed_definition
 from xtailcal.postprocess._repair import apply_tail, fit_tail
 from xtailcal.postprocess._training import fit_model
 
@@ -23,6 +24,7 @@ __all__ = [
     "forecast_from",
     "issued_forecasts",
     "issued_table",
+    "needed_definition",
     "saved_model",
     "smooth",
     "words_in",

@@ -26,13 +26,14 @@ from xtailcal.inputs import (
     open_file,
 )
 from xtailcal.postprocess._emos import apply_emos
-from xtailcal.postprocess._raw import as_members, raw_forecast
+from xtailcal.postprocess._raw import as_members, is_of_mean_and_spread, raw_forecast
 from xtailcal.postprocess._record import (
     TrainingRecord,
     changes_with_lead,
     require_known_labels,
     require_same_cases_as_trained,
     require_same_quantity,
+    with_training_codes,
     with_training_units,
 )
 from xtailcal.postprocess._repair import apply_tail
@@ -170,7 +171,9 @@ def applied_model(
     """
     require_known_version(model := with_own_names(model))
     raw = raw_forecast(model, dataset) if raw is None else as_forecast(raw, Source(dataset))
-    if isinstance(raw, Ensemble) == (DEFINITION in model.attrs):
+    if isinstance(raw, Ensemble) and is_of_mean_and_spread(model):
+        log.note("The model was fitted on a mean and a spread, and is given the ensemble's.")
+    elif isinstance(raw, Ensemble) == (DEFINITION in model.attrs):
         trained_on = model.attrs.get(DEFINITION, "an ensemble")
         raise InputError(
             f"The model was fitted on {trained_on}, and is given {raw!r}: give the like."
@@ -179,7 +182,7 @@ def applied_model(
 
     if how is not None:
         require_same_quantity(model, members, log)
-        members = with_training_units(model, members, log)
+        members = with_training_codes(model, with_training_units(model, members, log), log)
         members = prepared_members(model, members, how, log)
         require_known_labels(model, members)
         is_period_stated = PERIOD[0] in members.coords or PREPARATION in members.attrs

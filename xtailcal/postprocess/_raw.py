@@ -8,7 +8,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal.cf.chunks import streamed
-from xtailcal.cf.roles import find_name
+from xtailcal.cf.roles import dims_with, find_name
 from xtailcal.cf.storage import decoded
 from xtailcal.cf.units import units_attrs
 from xtailcal.forecasts import (
@@ -22,7 +22,7 @@ from xtailcal.forecasts import (
 )
 from xtailcal.inputs import PREPARATION, forecast_variable
 from xtailcal.methods import forecast_quantile
-from xtailcal.postprocess._definitions import forecast_from
+from xtailcal.postprocess._definitions import forecast_from, words_in
 from xtailcal.results import DEFINITION
 
 # A distribution without a location and a scale is represented by so many of its quantiles.
@@ -78,10 +78,25 @@ def definition_of(raw: Forecast) -> str:
     return re.sub(r"<([^<>']+)>", r"'\1'", repr(raw))
 
 
+def is_of_mean_and_spread(model: xr.Dataset) -> bool:
+    """Whether it was fitted on a plain normal distribution, whose parameters an ensemble has."""
+    pattern = r"Parametric\('normal', loc=[^,]+, scale=[^,]+\)"
+    return re.fullmatch(pattern, model.attrs.get(DEFINITION, "")) is not None
+
+
+def needed_definition(model: xr.Dataset, dataset: xr.Dataset) -> str | None:
+    """The forecast that a model needs of `dataset`. None if that is its ensemble."""
+    definition = model.attrs.get(DEFINITION)
+    if definition is None or not is_of_mean_and_spread(model):
+        return definition
+    has_parameters = any(find_name(x, dataset.data_vars) for x in words_in(definition))
+    return definition if has_parameters or not dims_with(dataset, "member") else None
+
+
 def raw_forecast(model: xr.Dataset, dataset: xr.Dataset) -> Forecast:
     """The forecast in `dataset` that `model` was fitted on: by its definition, or the ensemble."""
     usual_name = find_name(model.attrs.get("forecast_variable"), dataset.data_vars)
-    if (definition := model.attrs.get(DEFINITION)) is None:
+    if (definition := needed_definition(model, dataset)) is None:
         return Ensemble(forecast_variable(dataset, usual_name))
 
     def renamed(word: str) -> str:

@@ -14,7 +14,7 @@ from xtailcal.cf.intervals import hours, may_be_amount, parse_period, seconds, s
 from xtailcal.cf.labels import example_labels, locate
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import coord_with, dims_with, holds_dates, role, stacked_levels
-from xtailcal.cf.storage import Storage
+from xtailcal.cf.storage import MISSING, WERE_MISSING, Storage
 from xtailcal.cf.times import durations
 from xtailcal.cf.units import units_of
 from xtailcal.forecasts import Field
@@ -38,12 +38,14 @@ class TrainingRecord(NamedTuple):
     start_hours: Sequence[int] = ()
     leads: Sequence[int] = ()  # in seconds
     falls_with_lead: bool = False
+    missing: Sequence[float] = ()  # the codes that were declared
 
     @classmethod
     def of_members(cls, members: xr.DataArray) -> "TrainingRecord":
         lead = coord_with(members, "lead")
         steps = None if lead is None else durations(lead)
         start = coord_with(members, "start", "time")
+        codes = members.attrs.get(MISSING, members.attrs.get(WERE_MISSING, []))
         has_starts = start is not None and lead is not None and holds_dates(start)
         return cls(
             quantity={
@@ -51,6 +53,7 @@ class TrainingRecord(NamedTuple):
             },
             units=members.attrs.get(SOURCE_UNITS) or units_of(members.attrs),
             period=_period_of(members),
+            missing=[float(x) for x in np.ravel(codes) if np.isfinite(x)],
             start_hours=np.unique(start.dt.hour).tolist()
             if start is not None and has_starts
             else [],
@@ -101,6 +104,14 @@ def with_training_units(model: xr.Dataset, members: xr.DataArray, log: InputLog)
         "state them with " + option("units"),
     )
     return members.assign_attrs(units=units)
+
+
+def with_training_codes(model: xr.Dataset, members: xr.DataArray, log: InputLog) -> xr.DataArray:
+    """What stood for a missing value in the training files does so in later ones."""
+    if not (codes := TrainingRecord.of_model(model).missing) or WERE_MISSING in members.attrs:
+        return members
+    log.note(f"As in the training, {' and '.join(f'{code:g}' for code in codes)} is missing.")
+    return members.assign_attrs({MISSING: np.union1d(members.attrs.get(MISSING, []), codes)})
 
 
 def require_same_quantity(model: xr.Dataset, members: xr.DataArray, log: InputLog) -> None:

@@ -140,7 +140,19 @@ class _Subject(NamedTuple):
 
 
 def conclusion_of(summary: Summary) -> Conclusion:
-    """The answer to the question that a result of this kind asks."""
+    """The answer to the question that a result of this kind asks, after any doubts."""
+    answer = _answer(summary)
+    if not summary.doubts:
+        return answer
+    return answer._replace(
+        headline="Check the pairs first: forecasts and observations may not belong together.",
+        tone=Tone.BAD,
+        sentences=[*summary.doubts, f"As they are paired: {answer.headline}", *answer.sentences],
+        next_steps=["See how the files were read with xtailcal inspect, and mend the pairing."],
+    )
+
+
+def _answer(summary: Summary) -> Conclusion:
     match summary.kind:
         case ResultKind.COMPARE:
             return _on_comparison(summary)

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xtailcal._errors import for_command
 from xtailcal.arguments import Cases
 from xtailcal.cf.labels import labels_of
+from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import coord_with, role
 from xtailcal.cf.times import valid_times_if_known
+from xtailcal.engine import doubts_of
 from xtailcal.inputs import CASE_COUNTS, LoadedCases, label_of
 from xtailcal.presentation._labels import label_texts
 
@@ -60,10 +63,13 @@ class Inspection:
     example: dict[str, str]  # one case, as each side labels it
     assumptions: list[str]
     case_counts: list[str]
+    pairing_doubts: list[str]
 
 
 def inspection_of(loaded: LoadedCases, cases: Cases) -> Inspection:
-    """Describe what was loaded, without reading any value."""
+    """Describe what was loaded. Of the values, only a sample is read."""
+    log = InputLog(cases.source.log.accepted)
+    doubts_of(cases).log_warnings(log, list(map(str, cases.forecasts)))
     attrs = loaded.dataset.attrs
 
     def described(array: xr.DataArray) -> str:
@@ -87,6 +93,7 @@ def inspection_of(loaded: LoadedCases, cases: Cases) -> Inspection:
         n_cases=math.prod(cases.sizes.values()),
         dimensions=[_dimension(loaded, dim, kind) for dim, kind in roles.items()],
         example=_example(loaded),
+        pairing_doubts=[for_command(warning) for warning in log.warnings],
         case_counts=attrs.get(CASE_COUNTS, "").splitlines(),
         assumptions=attrs.get("assumptions", "").splitlines(),
     )

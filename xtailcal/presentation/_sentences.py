@@ -286,7 +286,7 @@ def note_text(*alike: Note) -> str:
     if note.code in _FIXED_NOTES:
         return _FIXED_NOTES[note.code]
     match note.code, note.details:
-        case NoteCode.VERBATIM, (text,):
+        case NoteCode.VERBATIM | NoteCode.PAIRING_DOUBT, (text,):
             return text
         case NoteCode.RULED_OUT, _:
             return f"Ruled out: {ruled_out_text(*alike)}."

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import for_command
+from xtailcal._flags import NoteCode
 from xtailcal._types import Array
 from xtailcal.cf.times import start_text
 from xtailcal.presentation._findings import findings_table, misses_table
@@ -29,6 +30,7 @@ from xtailcal.results import (
     alarms_of,
     as_result,
     blocks_of,
+    doubt_log,
     family_dims,
     flat_columns,
     has_findings,
@@ -105,6 +107,11 @@ class Summary:
     def kind(self) -> ResultKind:
         return kind_of(self.result)
 
+    @property
+    def doubts(self) -> list[str]:
+        """Why the two sides may not belong together. They come before any verdict."""
+        return doubt_log(self.result).warnings
+
     @functools.cached_property
     def ranges(self) -> list[list[RangePoint]]:
         """The result's ranges of thresholds, if it has any."""
@@ -127,6 +134,10 @@ def summarise(
 ) -> Summary:
     """Compute a result of any kind, and judge each of its rows."""
     summary = _of_any_kind(as_result(result), alpha, tolerance)
+    if summary.doubts and "note" in summary.table:
+        first = [Note(NoteCode.PAIRING_DOUBT, details=(text,)) for text in summary.doubts]
+        summary = replace(summary, notes=[[*first, *own] for own in summary.notes])
+        summary.table["note"] = _note_column(summary.notes)
     if "event" in summary.result.attrs:
         summary.table["event"] = summary.result.attrs["event"]
     return summary
@@ -266,6 +277,7 @@ def summary_document(summary: Summary) -> dict[str, Any]:
     document = {
         "method": summary.kind,
         "units": attrs.get("data_units"),
+        "pairing_doubts": [for_command(text) for text in summary.doubts],
         "summary": rows,
         "choices": attrs.get("choices", "").splitlines(),
         "assumptions": attrs.get("assumptions", "").splitlines(),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xtailcal._flags import NoteCode
 from xtailcal._types import Array
 from xtailcal.presentation._labels import ThresholdForm, row_labels
 from xtailcal.presentation._sentences import group_text, leading_phrase, note_text
@@ -43,6 +44,9 @@ class TextTable(NamedTuple):
 
 def text_table(summary: Summary, most_rows: int) -> TextTable:
     """The summary's rows, or the `most_rows` of them that matter most."""
+    # Doubts about the pairing stand before the table, and so are no footnotes.
+    notes = [[x for x in own if x.code != NoteCode.PAIRING_DOUBT] for own in summary.notes]
+    summary = replace(summary, notes=notes)
     match summary.kind:
         case ResultKind.COMPARE:
             return _comparison_table(summary, most_rows)

@@ -10,7 +10,7 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._version import __version__
 from xtailcal.cf.log import InputLog
-from xtailcal.inputs import QualityFlags
+from xtailcal.inputs import PairingDoubts, QualityFlags
 from xtailcal.results._saving import as_json, with_own_names
 
 # Raise this only together with a migration in `require_result` and a saved file among the tests.
@@ -114,6 +114,16 @@ def quality_log(result: xr.Dataset) -> InputLog:
     """The warnings that follow from the quality flags of a computed result."""
     accepted = InputLog().resume(result.attrs).accepted
     return QualityFlags.of(result).log_warnings(InputLog(accepted))
+
+
+def doubt_log(result: xr.Dataset) -> InputLog:
+    """The warnings that the two sides of a computed result may not belong together."""
+    models = [
+        x.partition(" = ")[0] for x in result.attrs.get("forecast_definition", "").splitlines()
+    ]
+    doubts = PairingDoubts.of(result)
+    log = InputLog(InputLog().resume(result.attrs).accepted)
+    return doubts.log_warnings(log, models if len(models) > doubts.model else [])
 
 
 def with_validation(model: xr.Dataset, comparison: xr.Dataset) -> xr.Dataset:

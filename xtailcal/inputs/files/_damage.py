@@ -1,6 +1,7 @@
 """Damage that the netCDF and zarr libraries would read as zeros, and so must be looked for."""
 
 import glob
+import json
 import math
 import os
 from collections.abc import Iterator
@@ -85,8 +86,7 @@ def require_all_chunks(array: xr.DataArray, log: InputLog) -> None:
         return
     stores = [source] if os.path.isdir(source) else filter(os.path.isdir, glob.glob(source))
     for store in map(Path, stores):
-        groups = [store, *(path for path in store.iterdir() if path.is_dir())]
-        folder = next((x / str(array.name) for x in groups if (x / str(array.name)).is_dir()), None)
+        folder = _folder_of(str(array.name), store)
         if folder is None:
             continue
         import zarr
@@ -96,10 +96,29 @@ def require_all_chunks(array: xr.DataArray, log: InputLog) -> None:
         marks = [array.encoding.get(key) for key in ("_FillValue", "missing_value")]
         if fill is not None and (fill != fill or any(np.all(fill == mark) for mark in marks)):
             continue
-        if n_absent := stored.nchunks - stored.nchunks_initialized:
+        # A sharded array has a file for each shard.
+        sizes = zip(stored.shape, stored.shards or stored.chunks, strict=True)
+        grid = list(np.ndindex(*(math.ceil(size / chunk) for size, chunk in sizes)))
+        if n_absent := sum(
+            not (folder / stored.metadata.encode_chunk_key(x)).exists() for x in grid
+        ):
             raise InputError(
-                f"'{array.name}' in '{store}' lacks {n_absent} of its {stored.nchunks} chunks, "
+                f"'{array.name}' in '{store}' lacks {n_absent} of its {len(grid)} chunks, "
                 f"which would read as {fill or 0}: copy the store whole, or pass "
                 + option("accept", "chunks")
                 + " if its writer left out the chunks that hold only that value."
             )
+
+
+def _folder_of(name: str, group: Path) -> Path | None:
+    """That of the array `name`, in a group or in any below it."""
+    if _is_array(group / name):
+        return group / name
+    below = sorted(path for path in group.iterdir() if path.is_dir() and not _is_array(path))
+    return next(filter(None, (_folder_of(name, path) for path in below)), None)
+
+
+def _is_array(folder: Path) -> bool:
+    if (described := folder / "zarr.json").exists():
+        return json.loads(described.read_bytes()).get("node_type") == "array"
+    return (folder / ".zarray").exists()

@@ -19,12 +19,21 @@ from xtailcal.inputs.files._damage import require_all_chunks, require_whole
 
 
 def matching_paths(pattern: str | os.PathLike[str]) -> list[Path]:
-    """The files that a path or a glob names."""
-    text = os.path.expanduser(pattern)
+    """The files on this machine that a path or a glob names. Any other address names none."""
+    text = os.path.expanduser(pattern).removeprefix("file://")
+    if is_address(text):
+        return []
     paths = [text] if os.path.exists(text) else sorted(glob.glob(text, recursive=True))
     if not paths:
         raise InputError(f"No file matches '{text}': check the path.")
+    if dangling := [path for path in paths if not os.path.exists(path)]:
+        raise InputError(f"'{dangling[0]}' is a link that leads nowhere: mend or remove it.")
     return [Path(path) for path in paths]
+
+
+def is_address(pattern: str | os.PathLike[str]) -> bool:
+    """Whether it is one that only fsspec opens, such as ``s3://bucket/run.zarr``."""
+    return bool(re.match(r"(?!file://)[a-z][a-z0-9+:]+://", os.fspath(pattern)))
 
 
 def identity(path: Path) -> str:
@@ -39,12 +48,16 @@ def identity(path: Path) -> str:
 
 
 def open_file(
-    path: Path,
+    path: Path | str,
     group: str | None = None,
     mend: Callable[[xr.Dataset], xr.Dataset] = lambda file: file,
 ) -> xr.Dataset:
-    """One file, with no values read. `mend` sees its attributes before they are decoded."""
-    options = {"engine": "zarr" if path.is_dir() else "netcdf4", "decode_cf": False}
+    """One file, or a store by its address, with no values read.
+
+    `mend` sees its attributes before they are decoded.
+    """
+    is_store = is_address(path) or os.path.isdir(path)
+    options = {"engine": "zarr" if is_store else "netcdf4", "decode_cf": False}
     try:
         require_whole(path)
         with warnings.catch_warnings(action="ignore"):  # remarks on metadata, for other readers
@@ -57,7 +70,7 @@ def open_file(
         raise
     except (OSError, ValueError, ImportError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0].rstrip(".")
-        kind = "a zarr store (which needs xtailcal[zarr])" if path.is_dir() else "netCDF"
+        kind = "a zarr store (which needs xtailcal[zarr])" if is_store else "netCDF"
         raise InputError(
             f"Cannot read '{path}' as {kind} ({cause}): check that it is whole and of that format."
         ) from error
@@ -102,7 +115,6 @@ _HDF = b"\x89HDF\r\n\x1a\n"
 # A bulletin's heading may come first. The eighth byte of a message is its edition.
 _GRIB = re.compile(rb"GRIB.{3}[\x01\x02]", re.DOTALL)
 _WIDE_TEXT = re.compile(rb"\xff\xfe|\xfe\xff|\0\0\xfe\xff|\0?(?:[\t-~]\0){8}")
-GZIP = b"\x1f\x8b"
 
 
 def format_of(path: Path) -> Format:
@@ -128,7 +140,7 @@ def format_of(path: Path) -> Format:
         raise InputError(f"'{path}' is a workbook of the old kind: save it as .xlsx or CSV.")
     is_text = not re.search(rb"[\0-\x08\x0e-\x19]", head) or _WIDE_TEXT.match(head)
     has_lines = re.search(rb"[\r\n]", head) or len(head) == 4096
-    if head.startswith(GZIP) or (is_text and has_lines):
+    if is_text and has_lines:
         return "text"
     raise InputError(
         f"Cannot read '{path}' as netCDF, GRIB, Parquet or a table of text: "

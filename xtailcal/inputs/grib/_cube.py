@@ -13,24 +13,21 @@ from xarray.core import indexing
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
 from xtailcal.cf.log import InputLog
-from xtailcal.cf.roles import ROLE, find_name
+from xtailcal.cf.roles import RELATION, ROLE, find_name
 from xtailcal.cf.storage import PACKING_ERROR
 from xtailcal.cf.times import PERIOD
 from xtailcal.cf.zones import ZONE
 from xtailcal.inputs._wind import asks_for_wind_speed, is_of_wind
 from xtailcal.inputs.files._opening import identity
+from xtailcal.inputs.grib._choice import chosen_messages, dates_of, each_field_once
 from xtailcal.inputs.grib._grid import MessageGrid, grid_of
 from xtailcal.inputs.grib._messages import Location, catalogue, points_at, texts_at, values_at
 
 _NAME_KEYS = ["cfVarName", "shortName", "name", "units", "cfName"]
-# What tells apart the ways in which one variable can be given.
-_KIND_KEYS = ["typeOfLevel", "stepType"]
-# The types of a single forecast and of an analysis, whose number may be 0 as a control's is.
-_SINGLE_TYPES = ("fc", "an")
-# The types of an ensemble's mean, its standard deviation and its probabilities.
-_DERIVED_TYPES = ("em", "es", "ep")
+_RELATIONS = {"above": "greater_than", "below": "less_than"}
 _AXIS_ATTRS: dict[str, dict[str, str]] = {
     "number": {"standard_name": "realization", "units": "1"},
+    "percentile": {"units": "%"},
     "time": {"standard_name": "forecast_reference_time", ZONE: "UTC"},
     "step": {"standard_name": "forecast_period"},
     "forecastMonth": {"long_name": "month of the forecast", "units": "1"},
@@ -51,20 +48,28 @@ def open_grib(
     No values are read.
     """
     messages = catalogue(paths)
+    if not messages.empty:  # constant fields may have no date
+        messages["time"] = dates_of(messages["dataDate"], messages["dataTime"])
+        messages = messages[messages["time"].notna()]
     if messages.empty:
-        raise InputError(f"'{source}' holds no GRIB message: check that it is whole.")
-    by_variable = [
-        (texts_at(_locations(own)[0], _NAME_KEYS), own)
-        for _, own in messages.groupby("paramId", sort=False)
-    ]
+        raise InputError(f"'{source}' holds no GRIB message with a date: check that it is whole.")
+    names = {
+        key: texts_at(_locations(own)[0], _NAME_KEYS)
+        for key, own in messages.groupby("paramId", sort=False)
+    }
     wanted = [
-        (names, own)
-        for names, own in by_variable
-        if any(find_name(names[key], variables) for key in ("cfVarName", "shortName"))
+        key
+        for key, own in names.items()
+        if any(find_name(own[kind], variables) for kind in ("cfVarName", "shortName"))
     ]
     if not wanted and asks_for_wind_speed(variables):
-        wanted = [(names, own) for names, own in by_variable if is_of_wind(names["cfVarName"])]
-    arrays = [_variable(own, names, source, group, log) for names, own in wanted or by_variable]
+        wanted = [key for key, own in names.items() if is_of_wind(own["cfVarName"])]
+    # Two parameters may go by one name, as rain in metres and in kilograms does.
+    by_name = messages["paramId"].map({key: _name_of(names[key]) for key in wanted or names})
+    arrays = []
+    for name, own in messages.groupby(by_name, sort=False):
+        own = chosen_messages(own, str(name), source, group, log)
+        arrays.append(_variable(own, names[float(own["paramId"].iloc[0])], source, log))
 
     shared = [array.drop_vars(f"{PACKING_ERROR} of {array.name}").coords for array in arrays]
     if not all(coords.equals(shared[0]) for coords in shared[1:]):
@@ -74,7 +79,7 @@ def open_grib(
             + f" to one of {listing(array.name for array in arrays)}."
         )
     coords = {name: x.variable for array in arrays for name, x in array.coords.items()}
-    starts = _dates(messages["dataDate"], messages["dataTime"]).groupby(messages["path"]).max()
+    starts = messages["time"].groupby(messages["path"]).max()
     last_starts = {identity(Path(path)): start.timestamp() for path, start in starts.items()}
     return xr.Dataset({array.name: array.variable for array in arrays}, coords), last_starts
 
@@ -83,18 +88,22 @@ def _locations(messages: pd.DataFrame) -> list[Location]:
     return list(map(Location._make, messages[list(Location._fields)].to_numpy(object).tolist()))
 
 
+def _name_of(names: Mapping[str, str]) -> str:
+    return names["cfVarName"] if names["cfVarName"] != "unknown" else names["shortName"]
+
+
 def _variable(
-    messages: pd.DataFrame, names: Mapping[str, str], source: str, group: str | None, log: InputLog
+    messages: pd.DataFrame, names: Mapping[str, str], source: str, log: InputLog
 ) -> xr.DataArray:
     """One variable's messages as a lazy array."""
-    name = names["cfVarName"] if names["cfVarName"] != "unknown" else names["shortName"]
-    messages = _with_times(_of_one_kind(messages, name, source, group))
-    messages = _with_lagged_runs_joined(_members(messages, name, log), log)
+    name, product = _name_of(names), messages["product"].iloc[0]
     level = messages["typeOfLevel"].iloc[0]
     lead = "forecastMonth" if "forecastMonth" in messages else "step"
     messages = messages.rename(columns={"level": level})
-    axes = [axis for axis in ("number", "time", lead, level) if messages[axis].notna().all()]
-    messages = _each_field_once(messages, axes, name, source)
+    # A parameter in per cent is itself a probability, whose limit is in no known units.
+    distribution = "number", "percentile", *["threshold"] * (names["units"] != "%")
+    axes = [axis for axis in (*distribution, "time", lead, level) if messages[axis].notna().all()]
+    messages = each_field_once(messages, axes, name, source)
 
     labels, codes = zip(
         *(np.unique(messages[x].to_numpy(), return_inverse=True) for x in axes), strict=True
@@ -113,145 +122,26 @@ def _variable(
 
     grid, orders = _grid_and_orders(messages, name, source)
     fields = _Fields(rows, _locations(messages), messages["md5GridSection"].tolist(), orders, grid)
-    variable = xr.Variable(
-        [*axes, *grid.sizes], indexing.LazilyIndexedArray(fields), _attrs(messages, names, name)
-    )
+    attrs = _attrs(messages, names, name)
+    if "threshold" in axes:
+        of_weather = {key: attrs.pop(key) for key in ("units", "standard_name") if key in attrs}
+        coords["threshold"].attrs = of_weather | {RELATION: _RELATIONS[product]}
+        attrs["units"] = "%"
+    variable = xr.Variable([*axes, *grid.sizes], indexing.LazilyIndexedArray(fields), attrs)
     variable.encoding = {"source": source, "preferred_chunks": dict(grid.sizes)}
     array = xr.DataArray(variable, coords | grid.coords, name=name)
-    return array.isel({axis: 0 for axis in axes if array.sizes[axis] == 1})
+    return array.isel({axis: 0 for axis in axes if array.sizes[axis] == 1 and axis != "threshold"})
 
 
 def _attrs(messages: pd.DataFrame, names: Mapping[str, str], name: str) -> dict[str, Any]:
     first = messages.iloc[0]
     texts = {"long_name": names["name"], "units": names["units"], "standard_name": names["cfName"]}
     attrs: dict[str, Any] = {key: x for key, x in texts.items() if x not in ("", "unknown", "~")}
-    attrs |= {f"GRIB_{key}": first[key] for key in _KIND_KEYS}
+    attrs |= {f"GRIB_{key}": first[key] for key in ("typeOfLevel", "stepType")}
     attrs |= {"GRIB_paramId": int(first["paramId"]), "GRIB_shortName": names["shortName"]}
     if messages["dataType"].nunique() == 1:
         attrs["GRIB_dataType"] = first["dataType"]
     return attrs | {PACKING_ERROR: f"{PACKING_ERROR} of {name}"}
-
-
-# Choosing the messages
-# ---------------------
-
-
-def _of_one_kind(messages: pd.DataFrame, name: str, source: str, group: str | None) -> pd.DataFrame:
-    """The messages on one kind of level and of step."""
-    # An accumulation's step 0 may be marked as an instant.
-    is_instant = messages["stepType"] == "instant"
-    if not is_instant.all():
-        messages = messages[~is_instant | (messages["endStep"] > 0)]
-    varying = [key for key in _KIND_KEYS if messages[key].nunique() > 1]
-    if not varying:
-        return messages
-    kinds = {"/".join(key): own for key, own in messages.groupby(varying, sort=False)}
-    if group not in kinds:
-        raise InputError(
-            f"'{source}' holds '{name}' in several ways: choose from {listing(kinds)} with "
-            + option("group", "GROUP")
-            + "."
-        )
-    return kinds[str(group)]
-
-
-def _dates(days: pd.Series, clock: pd.Series) -> pd.Series:
-    """From GRIB's YYYYMMDD and HHMM."""
-    minutes = pd.to_timedelta(clock // 100 * 60 + clock % 100, "min")
-    return (pd.to_datetime(days.astype(np.int64).astype(str), format="%Y%m%d") + minutes).astype(
-        "M8[ns]"
-    )
-
-
-def _with_times(messages: pd.DataFrame) -> pd.DataFrame:
-    """With each message's start ``time``, its ``step`` and the ``length`` of its period."""
-    time = _dates(messages["dataDate"], messages["dataTime"])
-    step = _dates(messages["validityDate"], messages["validityTime"]) - time
-    # As a share, in whichever unit the steps are counted.
-    share = (1 - messages["startStep"] / messages["endStep"]).fillna(0)
-    return messages.assign(time=time, step=step, length=(step * share).dt.round("s"))
-
-
-def _members(messages: pd.DataFrame, name: str, log: InputLog) -> pd.DataFrame:
-    """An ensemble's members, among them a control that is coded as a single run."""
-    is_derived = messages["derivedForecast"].notna() | messages["dataType"].isin(_DERIVED_TYPES)
-    if is_derived.any() and not is_derived.all():
-        log.note(f"The ensemble means, spreads and probabilities of '{name}' are left out.")
-        messages = messages[~is_derived]
-    is_member = messages["number"].notna() & (
-        ~messages["dataType"].isin(_SINGLE_TYPES) | (messages["number"] > 0)
-    )
-    if is_member.all() or not is_member.any():
-        return messages
-
-    members, single = messages[is_member], messages[~is_member]
-    has_control = single["time"].isin(members["time"][members["number"] == 0])
-    can_join = (single["dataType"] != "an") & single["md5GridSection"].isin(
-        members["md5GridSection"]
-    )
-    control = single[~has_control & can_join]
-    if len(control) < len(single):
-        log.note(f"The single runs of '{name}' beside a control, or on another grid, are left out.")
-    if len(control):
-        log.assume(
-            "control",
-            f"The ensemble of '{name}' has no control, so the single run ('fc') beside it is "
-            "taken as one",
-            "if it is another model, narrow the pattern to the members' files",
-        )
-    return pd.concat([members, control.assign(number=0.0)])
-
-
-def _with_lagged_runs_joined(messages: pd.DataFrame, log: InputLog) -> pd.DataFrame:
-    """Seasonal runs of several days make one ensemble, whose start is their indexing date."""
-    if messages["number"].notna().all():
-        messages = messages.assign(number=messages["number"].astype(np.int64))
-    if (messages["indexingDate"] > 0).all():
-        start = _dates(messages["indexingDate"], messages["indexingTime"].fillna(0))
-        if (start != messages["time"]).any():
-            log.note("The members are lagged: runs with one indexing date make one ensemble.")
-            runs = messages.assign(start=start)[["start", "time", "number"]]
-            if runs.drop_duplicates().duplicated(["start", "number"]).any():  # each day counts anew
-                order = runs.groupby(["start", "time", "number"]).ngroup()
-                messages = messages.assign(number=order - order.groupby(start).transform("min"))
-            messages = messages.assign(step=messages["time"] + messages["step"] - start, time=start)
-
-    if not ((messages["dataType"] == "fcmean") & messages["verifyingMonth"].notna()).all():
-        return messages
-    # Month 1 is the first whole month, as ecCodes counts.
-    year, month = np.divmod(messages["verifyingMonth"].astype(np.int64), 100)
-    starts = messages["time"].dt
-    since = 12 * (year - starts.year) + month - starts.month
-    return messages.assign(forecastMonth=since + (starts.day == 1))
-
-
-def _each_field_once(
-    messages: pd.DataFrame, axes: list[str], name: str, source: str
-) -> pd.DataFrame:
-    """NCEP writes the total since the start beside that of the bucket. All else is refused."""
-    is_repeated = messages.duplicated(axes)
-    if not is_repeated.any():
-        return messages
-    totals = messages[messages["startStep"] == 0]
-    # Within the first bucket, the two are the same field.
-    are_totals_and_buckets = (
-        messages["stepType"].iloc[0] == "accum"
-        and len(totals) < len(messages)
-        and len(totals.drop_duplicates(axes)) == np.sum(~is_repeated)
-        and totals.groupby(axes).size().max() <= 2
-    )
-    if are_totals_and_buckets:
-        return totals.drop_duplicates(axes)
-    first = messages[is_repeated].iloc[0]
-    raise InputError(
-        f"'{source}' holds the same field of '{name}' more than once, as for the start "
-        f"{first['time']:%Y-%m-%d %H:%M} in '{Path(first['path']).name}': narrow the pattern, or "
-        "keep one of each, as grib_copy can."
-    )
-
-
-# The cube
-# --------
 
 
 def _times_of_steps(

@@ -14,7 +14,7 @@ import pandas as pd
 from xtailcal._errors import InputError
 from xtailcal._types import Array
 
-_TEXT_KEYS = ["typeOfLevel", "stepType", "dataType", "md5GridSection"]
+_TEXT_KEYS = ["typeOfLevel", "stepType", "dataType", "md5GridSection", "centre"]
 _NUMBER_KEYS = [
     "paramId",
     "level",
@@ -25,10 +25,18 @@ _NUMBER_KEYS = [
     "validityTime",
     "startStep",
     "endStep",
+    "stepUnits",
 ]
 # These keys exist only for seasonal forecasts, and for products derived from an ensemble.
 _SEASONAL_KEYS = ["indexingDate", "indexingTime", "verifyingMonth"]
-_RARE_KEYS = [*_SEASONAL_KEYS, "derivedForecast"]
+_PRODUCT_KEYS = [
+    "derivedForecast",
+    "percentileValue",
+    "probabilityType",
+    "lowerLimit",
+    "upperLimit",
+]
+_RARE_KEYS = [*_SEASONAL_KEYS, *_PRODUCT_KEYS]
 # ecCodes puts this where a message has no value. Its own default, 9999, could be weather.
 _MISSING = float(np.finfo(np.float32).max)
 # The four bytes "7777" end a message.
@@ -77,7 +85,7 @@ def _key(eccodes: Any, handle: int, key: str, kind: type) -> Any:
     """The value of a key, or else NaN or an empty text."""
     try:
         return eccodes.codes_get(handle, key, kind)
-    except (eccodes.KeyValueNotFoundError, eccodes.FunctionNotImplementedError):
+    except eccodes.GribInternalError:  # so that a message which nobody asks for breaks nothing
         return "" if kind is str else np.nan
 
 
@@ -197,6 +205,8 @@ def points_at(location: Location) -> Points:
             _key(eccodes, handle, key, float)
             for key in ("Nx", "Ny", "jPointsAreConsecutive", "alternativeRowScanning")
         )
+        is_projected = eccodes.codes_is_defined(handle, "DxInMetres")
+        scans = [_key(eccodes, handle, x, float) for x in ("iScansNegatively", "jScansPositively")]
         try:
             eccodes.codes_set(handle, "packingType", "grid_simple")
             eccodes.codes_set(handle, "bitmapPresent", 0)
@@ -211,6 +221,11 @@ def points_at(location: Location) -> Points:
             return Points(np.full(size, np.nan), np.full(size, np.nan), np.arange(size), None)
 
     order, is_box = np.rint(order).astype(np.int64), n_columns * n_rows == size
+    if is_projected and scans != [0, 1]:
+        raise InputError(
+            f"The projected grid of '{location.path}' is scanned southwards or westwards, for "
+            "which ecCodes gives wrong positions: convert it to netCDF, or rewrite it northwards."
+        )
     is_as_stored = bool(np.all(np.diff(order) == 1))
     if is_box and is_as_stored and alternates == 1:
         # On these grids ecCodes does not allow for every other row running backwards.

@@ -11,7 +11,7 @@ from xtailcal.cf.roles import DISTRIBUTIONS, dims_with, find_name, require_name
 from xtailcal.cf.rows import EXTRA
 from xtailcal.cf.units import converts, units_of
 
-_VARIABLE = Message("variable", "--variable (or --obs)")
+_OBSERVED = Message('the NAME in variable=(None, "NAME")', "--obs")
 
 
 # Marks the variable to be judged, in a file of ours that has both probabilities and quantiles.
@@ -172,10 +172,10 @@ def choose_variables(
     if len(ours) == 1:
         theirs = _in_like_units(observations, theirs, forecasts[ours[0]])
     if optional and len(ours) != 1:
-        return None, only_candidate(theirs, observations, "observation", _VARIABLE)
+        return None, only_candidate(theirs, observations, "observation", _OBSERVED)
     return (
-        only_candidate(ours, forecasts, "forecast", _VARIABLE),
-        only_candidate(theirs, observations, "observation", _VARIABLE),
+        only_candidate(ours, forecasts, "forecast", option("variable")),
+        only_candidate(theirs, observations, "observation", _OBSERVED),
     )
 
 
@@ -195,14 +195,17 @@ def _same_quantity(forecast: xr.DataArray, obs: xr.DataArray) -> bool:
 
 
 def both_in_one(
-    dataset: xr.Dataset, names: tuple[str | None, str | None], used: Collection[Hashable] = ()
+    dataset: xr.Dataset,
+    names: tuple[str | None, str | None],
+    used: Collection[Hashable],
+    carried: Collection[Hashable],
+    only_used: bool,
 ) -> tuple[str | None, str]:
     """The forecast and the observed variable of one file. The first may yield to those `used`."""
-    main, obs = names
-    if main is None and (not used or len(forecast_candidates(dataset)) == 1):
-        main = only_candidate(forecast_candidates(dataset), dataset, "forecast", _VARIABLE)
+    (main, obs), candidates = names, forecast_candidates(dataset)
+    if main is None and (not used or (len(candidates) == 1 and not only_used)):
+        main = only_candidate(candidates, dataset, "forecast", option("variable"))
     main = main and str(require_name(main, dataset.data_vars, "variable"))
-    obs = obs or only_candidate(
-        obs_candidates(dataset, {main, *used}), dataset, "observation", "obs"
-    )
+    taken = {main, *used, *(find_name(name, dataset.data_vars) for name in carried)}
+    obs = obs or only_candidate(obs_candidates(dataset, taken), dataset, "observation", _OBSERVED)
     return main, str(require_name(obs, dataset.data_vars, "variable"))

@@ -3,6 +3,7 @@
 It runs on what `pair` has matched, and on any forecast and observations that are evaluated.
 """
 
+import json
 import re
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from xtailcal._types import Array
 from xtailcal.cf.intervals import statistic_of
 from xtailcal.cf.labels import id_keys, in_units_of, only_counts
 from xtailcal.cf.log import InputLog
-from xtailcal.cf.places import FAR_KM, NEAR_KM, SAME_KM, kilometres, positions_of
+from xtailcal.cf.places import FAR_KM, NEAR_KM, PROJECTION, SAME_KM, kilometres, positions_of
 from xtailcal.cf.roles import TIMES, coord_with, is_altitude, role
 from xtailcal.cf.times import PERIOD, valid_times_if_known
 from xtailcal.cf.units import converts, is_difference, is_dimensionless, units_of
@@ -89,7 +90,17 @@ def label_of(value: xr.DataArray) -> str:
 
 def require_agreement(sides: Sides) -> None:
     """Refuse what contradicts, and warn of what differs in a way that we cannot judge."""
-    for check in _when, _statistics, _periods, _where, _ids, _levels, _what, _all_else:
+    for check in (
+        _when,
+        _statistics,
+        _periods,
+        _where,
+        _projections,
+        _ids,
+        _levels,
+        _what,
+        _all_else,
+    ):
         check(sides)
 
 
@@ -218,6 +229,28 @@ def _where(sides: Sides) -> None:
             raise InputError(f"{problem}: {_CHECK}" + remedy + ".")
         sides.log.assume("distance", problem, "check that they are of one place")
         return
+
+
+def _projections(sides: Sides) -> None:
+    """Equal labels on two projections are different places, unless positions show otherwise."""
+    both = sides.forecast, sides.obs
+    if all(positions_of(x) for x in both):
+        return
+    ours, theirs = (json.loads(x.attrs.get(PROJECTION, "{}")) for x in both)
+    for key in sorted(ours.keys() & theirs.keys()):
+        if isinstance(ours[key][0], str) or len(ours[key]) != len(theirs[key]):
+            differs = set(ours[key]) != set(theirs[key])
+        else:
+            turns = 360 if "longitude" in key else np.inf
+            gaps = np.abs(np.subtract(ours[key], theirs[key])) % turns
+            differs = bool(np.any(np.minimum(gaps, turns - gaps) > 1e-5 * (1 + np.abs(ours[key]))))
+        if differs and "grid_mapping" not in sides.log.accepted:
+            raise InputError(
+                f"By their grid_mapping, the forecasts have the {key} {ours[key][0]} and the "
+                f"observations {theirs[key][0]}: regrid one to the other's projection, or pass "
+                + option("accept", "grid_mapping")
+                + " if the places are the same."
+            )
 
 
 def _degrees(labels: list[str]) -> str:

@@ -176,12 +176,8 @@ def _observed_times(
 ) -> xr.DataArray | None:
     """The observations' valid times, unless they are to be matched by start and lead."""
     axes, leads = dims_with(obs, *TIMES), dims_with(obs, "lead")
-    if leads and _shares_starts_and_leads(forecast, obs):
-        return None
-    if not leads and not axes:
-        lead = coord_with(obs, "lead")
-        if lead is not None and np.any(lead.values.astype(np.float64) != 0):
-            return None
+    if leads and _has_all_starts_and_leads(forecast, obs):
+        return None  # which gives the same pairs, and reads them by slices
     says_valid = len(axes) == 1 and obs[axes[0]].attrs.get("standard_name") == "time"
     offered = valid_times(obs, "valid" if says_valid and not leads else None)
     if offered is None or valid_times(forecast, time_is) is None:
@@ -194,14 +190,16 @@ def _observed_times(
     return offered if len(axes) <= 1 and offered.dims == tuple(axes) else None
 
 
-def _shares_starts_and_leads(forecast: xr.Dataset, obs: xr.DataArray) -> bool:
-    for dim in dims_with(obs, *TIMES, "lead"):
+def _has_all_starts_and_leads(forecast: xr.Dataset, obs: xr.DataArray) -> bool:
+    start = coord_with(obs, "start")
+    only_start = [start.name] if start is not None and not dims_with(obs, *TIMES) else []
+    for dim in *only_start, *dims_with(obs, *TIMES, "lead"):
         name = counterpart(obs, dim, forecast)
         if name is None or _is_valid_time(forecast, name) != _is_valid_time(obs, dim):
             return False
         if name in forecast.coords and dim in obs.coords:
             found = locate(forecast[name], obs[dim], None, "observations")
-            if np.all(found < 0):
+            if np.any(found < 0):
                 return False
     return True
 

@@ -1,6 +1,9 @@
 """The steps of pairing two archives in plain CF: choose, resample, match, check and gather."""
 
+import functools
+import itertools
 import json
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +13,14 @@ from xtailcal._errors import InputError, option, require_choice
 from xtailcal.cf.chunks import choose_chunks, on_disk, streamed, with_coords_read
 from xtailcal.cf.labels import label_text
 from xtailcal.cf.log import InputLog
-from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, TIMES, dims_with, require_name, role
+from xtailcal.cf.roles import DISTRIBUTIONS, PLACES, ROLE, TIMES, dims_with, require_name, role
 from xtailcal.cf.rows import EXTRA, table_keys
 from xtailcal.cf.storage import MISSING, PACKING_ERROR, decoded
 from xtailcal.cf.times import PERIOD, valid_times
 from xtailcal.cf.units import IDENTITY, conversion, converts, units_attrs, units_of
 from xtailcal.inputs._declarations import Declarations
 from xtailcal.inputs._repairs import with_checked_masks
+from xtailcal.inputs._selection import Selections, select, selected_where
 from xtailcal.inputs.files._opening import ready_to_read
 from xtailcal.inputs.pairing._accounting import CASE_COUNTS, CaseCounts, count_places
 from xtailcal.inputs.pairing._broadcasting import require_explained, without_distribution
@@ -84,8 +88,16 @@ def pair_archives(
     method: PairingOptions,
     declared: Declarations,
     log: InputLog,
+    selections: Selections = (),
 ) -> Paired:
-    """`pair` for two archives in plain CF. It leaves the warnings to its caller."""
+    """`pair` for two archives in plain CF. It leaves the warnings to its caller.
+
+    A selection is made as early as it can be without changing any case that it keeps.
+    """
+    sizes = dict(forecasts.sizes)
+    is_independent = functools.partial(_is_independent, forecasts, method)
+    forecasts, selections = selected_where(forecasts, selections, is_independent)
+    cut = {role(forecasts, dim) or dim for dim in sizes if forecasts.sizes[dim] < sizes[dim]}
     if method.time_is is not None:
         require_choice("time_is", method.time_is, ("start", "valid"))
     kept = [require_name(name, forecasts.variables, "forecast variable") for name in keep]
@@ -110,6 +122,10 @@ def pair_archives(
     both = xr.Dataset(arrays)
     counts = CaseCounts(both)
     both, obs, outside = _resampled(both, obs, method, counts, log)
+    resampled = both
+    both, selections = selected_where(both, selections, lambda name: True)
+    if both is not resampled:
+        counts.after(both, "are not selected")
     if main in kept:  # which a definition then uses under its own name
         both[main] = both["forecast"]
     # A table's other columns come along, for strata and weights.
@@ -129,7 +145,9 @@ def pair_archives(
         obs = obs.chunk(choose_chunks(obs))  # or they might be read, and travel inside the graph
 
     dataset, match, said = _matched(both, obs, method.time_is, log)
-    match.dropped[:0] = outside
+    # Observations that a selection has left unused are no news.
+    is_news = [x.forecasts or (role(obs, x.dim) or x.dim) not in cut for x in match.dropped]
+    match.dropped = [*outside, *itertools.compress(match.dropped, is_news)]
     counts.after(dataset, "have no observations of their place or time", match.present)
     if main is not None:
         dataset["forecast"] = _in_units(dataset["forecast"], units_of(obs.attrs)).variable
@@ -142,7 +160,22 @@ def pair_archives(
     if match.dropped:
         dataset.attrs["dropped"] = " ".join(entry.message for entry in match.dropped)
     dataset.attrs |= {key: forecasts.attrs[key] for key in ["title"] if key in forecasts.attrs}
+    for name, labels in selections:  # of what only the observations have
+        dataset = select(dataset, name, labels)
     return Paired(dataset, match, said)
+
+
+def _is_independent(forecasts: xr.Dataset, method: PairingOptions, name: Hashable) -> bool:
+    """Whether no case rests on others along a coordinate, as a sum does on the leads before it."""
+    if table_keys(forecasts):
+        return True
+    along = {role(forecasts, dim) for dim in (name, *forecasts[name].dims)}
+    has_periods = method.sums or PERIOD[0] in forecasts.coords
+    if along & {"lead"} or (
+        along & set(TIMES) and has_periods and not dims_with(forecasts, "lead")
+    ):
+        return False
+    return not (method.interpolate and along & set(PLACES))
 
 
 def _usable(array: xr.DataArray, log: InputLog) -> xr.DataArray:

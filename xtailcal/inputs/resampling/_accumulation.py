@@ -11,23 +11,29 @@ import xarray as xr
 
 from xtailcal._errors import InputError, option, require_choice
 from xtailcal._types import Array
+from xtailcal.cf.chunks import streamed
 from xtailcal.cf.intervals import (
     EXTREMES,
     hours,
+    may_be_amount,
     parse_period,
     seconds,
     stated_lengths,
     statistic_of,
 )
+from xtailcal.cf.labels import example_labels
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, TIMES, coord_with, dims_with, holds_dates, role
+from xtailcal.cf.storage import decoded
 from xtailcal.cf.times import PERIOD, date_keys, valid_times
-from xtailcal.cf.units import conversion, converts, units_of
+from xtailcal.cf.units import IDENTITY, conversion, converts, units_of
 from xtailcal.inputs.resampling._periods import Periods, guessed_lengths, periods_of, terms
 from xtailcal.inputs.resampling._summing import summed
 
 # Periods of months or years differ in length, and are matched as they are.
 _SHORTEST_MONTH = 28 * 86400
+# Running totals rise over so many times as often as they fall, and so many times more.
+_RISES_OF_TOTALS, _FEWEST_RISES, _PROBED_SERIES = 3, 50, 1000
 
 
 def must_be_summed(forecast: xr.DataArray, obs: xr.DataArray) -> bool:
@@ -234,6 +240,7 @@ def _over_length(
         weights = periods.lengths * conversion(units_of(array.attrs), "mm/s", "a rate").factor
     elif statistic == "mean":
         weights = periods.lengths / length
+    array = streamed(array)
     result = summed(
         array,
         periods,
@@ -244,7 +251,44 @@ def _over_length(
         extreme=EXTREMES.get(str(statistic)),
         accepts_codes="codes" in log.accepted,
     )
+    if array.chunks is None and statistic is None and not never_falls:
+        _warn_of_what_sums_hide(array, result, periods, log)
     return result.assign_attrs(units="mm") if is_rate else result
+
+
+def _warn_of_what_sums_hide(
+    array: xr.DataArray, sums: xr.DataArray, periods: Periods, log: InputLog
+) -> None:
+    """Look at amounts that are in memory. Of lazy ones, only the sums are seen, in the pass."""
+    if periods.axis.ndim != 1 or len(np.unique(periods.lengths[periods.lengths > 0])) > 1:
+        return
+    values = decoded(array, IDENTITY, None).isel({periods.axis.dims[0]: np.argsort(periods.ends)})
+    changes = values.variable.transpose(..., *periods.axis.dims).values
+    changes = np.diff(changes.reshape(-1, changes.shape[-1])[:_PROBED_SERIES])
+    if np.sum(changes > 0) > _RISES_OF_TOTALS * np.sum(changes < 0) + _FEWEST_RISES:
+        log.assume(
+            "accumulation",
+            f"'{array.name}' hardly ever falls, as if it were accumulated, and yet is summed",
+            "if it holds running totals, take their differences first",
+        )
+    if may_be_amount(array) and (lowest := float(values.min())) <= -1 and not lowest % 1:
+        log.assume(
+            "codes",
+            f"'{array.name}' holds the negative amount {lowest:g}, which is summed as a value",
+            "if it stands for a missing one, give " + option("missing", lowest),
+        )
+    for dim in dims_with(array, "station"):
+        others = [other for other in array.dims if other != dim]
+        is_lost = (
+            values.notnull().any(others).variable & sums.isnull().all(others).variable
+        ).values
+        if is_lost.any():
+            log.assume(
+                "gaps",
+                f"Every period of '{array.name}' at {example_labels(array[dim][is_lost])} has a "
+                "gap, and so is missing",
+                "if those stations report less often than the others, pair them on their own",
+            )
 
 
 def _settled(periods: Periods, side: str, length: int, log: InputLog) -> Periods:
@@ -320,12 +364,10 @@ def _on_one_axis(
 def warn_of_guessed_intervals(
     forecast: xr.DataArray, obs: xr.DataArray, is_summed: bool, log: InputLog
 ) -> None:
-    """Warn where the pairs depend on an interval that only one side states."""
-    ours, theirs = seconds(stated_lengths(forecast)), seconds(stated_lengths(obs))
-    is_over_interval = is_summed or statistic_of(forecast) not in (None, "point")
-    # What came from GRIB is stamped at the end of its period.
-    is_open = not len(theirs) and "GRIB_stepType" not in obs.attrs
-    if is_over_interval and is_open and _holds_calendar_days(obs):
+    """Warn where the pairs depend on an interval that is guessed, or on two that differ."""
+    statistic = statistic_of(forecast) or statistic_of(obs)
+    is_over_interval = is_summed or statistic not in (None, "point")
+    if is_over_interval and not len(stated_lengths(obs)) and _holds_calendar_days(obs):
         log.assume(
             "day",
             "Each daily observation is taken to end at the midnight of its date, and so to be of "
@@ -335,22 +377,35 @@ def warn_of_guessed_intervals(
             + ", or for a reading at 09 UTC "
             + option("obs_ends", "9h"),
         )
-    if is_summed or len(ours) + len(theirs) != 1:
+    if is_summed or not is_over_interval:
         return
-    stated, other, side = (
-        (forecast, obs, "observations") if len(ours) else (obs, forecast, "forecasts")
-    )
-    length, spacing = max([*ours, *theirs]), guessed_lengths(other, side)
-    is_judged = side == "observations" or coord_with(forecast, "lead") is not None
-    is_other = len(spacing) == 1 and spacing[0] != length and length < _SHORTEST_MONTH
-    if is_judged and is_other and statistic_of(stated) not in (None, "point"):
+    ours, theirs = _lengths(forecast, "forecasts"), _lengths(obs, "observations")
+    if not len(ours) or not len(theirs) or min(ours.min(), theirs.min()) >= _SHORTEST_MONTH:
+        return
+    if not np.isin(ours, theirs).all():
+        spans = [" or ".join(map(hours, own[:3])) for own in (ours, theirs)]
         log.assume(
             "period",
-            f"The {side} are {hours(spacing[0])} apart, and each is taken to be over "
-            f"{hours(length)}, "
-            "as on the other side",
-            "if they are amounts over their own spacing, give " + option("period"),
+            f"By their bounds or their spacing, the forecasts are over {spans[0]} and the "
+            f"observations over {spans[1]}, and yet are taken to be over the same period",
+            "bring both to one with "
+            + option("period")
+            + ", or state the observations' own with "
+            + option("obs_period"),
         )
+
+
+def _lengths(array: xr.DataArray, side: str) -> Array:
+    """Of a side's intervals, in seconds: as stated, or else by the spacing of its values.
+
+    The spacing of starts says nothing, and nor does that of a single lead.
+    """
+    if len(stated := seconds(stated_lengths(array))):
+        return stated
+    is_spaced = side == "observations" or any(array.sizes[d] > 1 for d in dims_with(array, "lead"))
+    lengths = guessed_lengths(array, side) if is_spaced else np.empty(0, np.int64)
+    # A longer step may be a selection of the leads, which hardly anybody makes of sums.
+    return lengths if statistic_of(array) == "sum" else lengths[:1]
 
 
 def _holds_calendar_days(obs: xr.DataArray) -> bool:
@@ -358,5 +413,7 @@ def _holds_calendar_days(obs: xr.DataArray) -> bool:
     time = coord_with(obs, *TIMES)
     if time is None or not time.ndim or dims_with(obs, "lead") or not holds_dates(time):
         return False
+    if (lead := coord_with(obs, "lead")) is not None and lead.values.any():
+        return False  # as from GRIB, whose step ends the period
     is_daily = guessed_lengths(obs, "observations").tolist() == [86400]
     return is_daily and not (time.dt.hour + time.dt.minute).any()

@@ -112,15 +112,17 @@ def decimal_mark(columns: Iterable[Iterable[str]]) -> str:
     return "" if is_in_doubt or not any("." in cell for cell in cells) else "."
 
 
-def numbers(column: pd.Series, decimal: str, log: InputLog | None = None) -> Array:
+def numbers(column: pd.Series, decimal: str, of_values: InputLog | None = None) -> Array:
     """A column as floats. `decimal` is its decimal mark, or empty if that is not known.
 
-    Traces are 0, flags are passed over, and infinities are missing. The `log` is told of each.
+    Only a column `of_values` may have traces, which are 0, and flags, which are passed over. That
+    log is told of both, and of infinities, which are missing.
     """
-    log = log or InputLog()
+    log = of_values or InputLog()
 
     def read(texts: pd.Series) -> pd.Series:
-        return _read_numbers(texts, decimal, log)
+        texts = texts.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-")
+        return _read_numbers(texts if of_values is None else _without_marks(texts, log), decimal)
 
     if pd.api.types.is_numeric_dtype(column):
         dtype = np.float32 if column.dtype in ("float32", "Float32") else float
@@ -143,14 +145,33 @@ def numbers(column: pd.Series, decimal: str, log: InputLog | None = None) -> Arr
     return values
 
 
-def _read_numbers(texts: pd.Series, decimal: str, log: InputLog) -> pd.Series:
-    texts = texts.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-")
+def degrees(column: pd.Series, decimal: str, kind: str) -> Array:
+    """Latitudes or longitudes, which may have a degree sign and their hemisphere's letter."""
+    if pd.api.types.is_numeric_dtype(column):
+        return numbers(column, decimal)
+    sides = "NS" if kind == "latitude" else "EW"
+
+    def read(texts: pd.Series) -> pd.Series:
+        parts = texts.str.upper().str.extract(rf"^([{sides}]?) ?([^A-Z°º]+?) ?[°º]? ?([{sides}]?)$")
+        size = _read_numbers(parts[1].fillna("").str.replace("\N{MINUS SIGN}", "-"), decimal)
+        letters = parts[0] + parts[2]
+        is_clear = (letters == "") | ((letters.str.len() == 1) & (size >= 0))
+        return size.mask(letters == sides[1], -size).where(is_clear)
+
+    return _by_distinct(column, read, f"a {kind}").astype(float)
+
+
+def _without_marks(texts: pd.Series, log: InputLog) -> pd.Series:
     if (is_trace := texts.str.fullmatch(_TRACE)).any():
         log.note(f"Traces in '{texts.name}', such as '{texts[is_trace].iloc[0]}', are read as 0.")
         texts = texts.mask(is_trace, "0")
     if (is_flagged := texts.str.fullmatch(_NUMBER + _FLAG)).any():
         log.note(f"Flags in '{texts.name}', as in '{texts[is_flagged].iloc[0]}', are passed over.")
         texts = texts.mask(is_flagged, texts.str.replace(f"{_FLAG}$", "", regex=True))
+    return texts
+
+
+def _read_numbers(texts: pd.Series, decimal: str) -> pd.Series:
     texts = texts.str.replace(r"(?<=\d)[\s'](?=\d{3}(?!\d))", "", regex=True)
 
     mark = decimal or decimal_mark([texts])

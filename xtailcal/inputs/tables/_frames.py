@@ -26,7 +26,6 @@ from xtailcal.inputs.tables._text import read_text, table_in
 # A table is held in memory, where these take about 8 GB.
 MOST_BYTES, MOST_CELLS = 4 * 10**9, 500 * 10**6
 _TOO_LARGE = "over the limit of {} for a table: split it, or convert it to netCDF."
-TABLE_FORMATS = ("text", "parquet", "workbook")
 
 
 def read_frames(

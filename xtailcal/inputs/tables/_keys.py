@@ -30,21 +30,23 @@ def place_keys(
         keys[name] = _in_one_spelling(_cells.labels(table[name]), times, log)
     decimal = table.attrs.get("decimal", ".")
     for kind in ["level"] if ids else ["latitude", "longitude", "level"]:
-        if kind in first and (kind != "level" or pd.api.types.is_numeric_dtype(table[first[kind]])):
+        if kind in first and kind != "level":
+            keys[first[kind]] = _cells.degrees(table[first[kind]], decimal, kind)
+        elif kind in first and pd.api.types.is_numeric_dtype(table[first[kind]]):
             keys[first[kind]] = _cells.numbers(table[first[kind]], decimal)
     return keys
 
 
 def _in_one_spelling(stations: pd.Series, times: list[Array], log: InputLog) -> pd.Series:
-    """Names that differ only in letter case are one station, unless they share their `times`."""
+    """Names that differ only in letter case or blanks are one station, unless they share times."""
     if not isinstance(stations.dtype, pd.CategoricalDtype):
         return stations
     names = pd.Series(stations.cat.categories)
-    folded = names.astype(str).str.casefold()
+    folded = names.map(_folded)
     if folded.is_unique:
         return stations
     commonest = stations.value_counts().index
-    usual = {str(name).casefold(): name for name in commonest[::-1]}
+    usual = {_folded(name): name for name in commonest[::-1]}
     merged = stations.astype(object).map(dict(zip(names, folded.map(usual), strict=True)))
     alike = listing(names[folded.duplicated(keep=False)], 4)
 
@@ -52,11 +54,16 @@ def _in_one_spelling(stations: pd.Series, times: list[Array], log: InputLog) -> 
         return len(pd.DataFrame(dict(enumerate([labels, *times]))).drop_duplicates())
 
     if n_cases(merged) == n_cases(stations):
-        log.note(f"Stations that differ only in letter case are taken as one: {alike}.")
+        log.note(f"Stations that differ only in letter case or blanks are taken as one: {alike}.")
         return merged
     log.assume(
         "letter_case",
-        f"The stations {alike} differ only in letter case, but share times, and are kept apart",
+        f"The stations {alike} differ only in letter case or blanks, but share times, and "
+        "are kept apart",
         "if they are one, spell them alike and keep one row for each case",
     )
     return stations
+
+
+def _folded(name: object) -> str:
+    return " ".join(str(name).casefold().split())

@@ -41,7 +41,7 @@ from xtailcal.inputs.tables._evidence import (
 from xtailcal.inputs.tables._formats import by_model, from_hub, from_station_columns
 from xtailcal.inputs.tables._frames import tidied, with_index_as_columns
 from xtailcal.inputs.tables._keys import place_keys
-from xtailcal.inputs.tables._times import time_keys
+from xtailcal.inputs.tables._times import time_keys, with_end_of_period
 
 
 def table_as_datasets(
@@ -60,7 +60,8 @@ def table_as_datasets(
         frame = from_station_columns(with_index_as_columns(frame), stations)
     table = with_dates_found(tidied(frame, declared, log))
     if side == "obs":
-        return {None: table_as_dataset(table, source, side, declared, log)}
+        table, period = with_end_of_period(table, declared.date_format, log)
+        return {None: table_as_dataset(table, source, side, declared, log).assign_coords(period)}
     return {
         model: table_as_dataset(from_hub(own, declared.variables, log), source, side, declared, log)
         for model, own in by_model(table).items()
@@ -198,7 +199,7 @@ def _key(
     name: str, axis: TableAxis, times: dict[str, xr.Variable], columns: dict[str, Column]
 ) -> xr.Variable:
     attrs = times[name].attrs if name in times else {ROLE: columns[name].kind}
-    if name not in times and columns[name].kind == "level":
+    if name not in times and columns[name].kind in ("level", "latitude", "longitude"):
         attrs |= units_attrs(columns[name].units)
     labels = axis.labels.astype(object) if axis.labels.dtype.kind == "U" else axis.labels
     return xr.Variable(ROWS, labels[axis.codes], attrs | {KEY: 1})
@@ -210,7 +211,8 @@ def _variable(
     """Numbers where the column holds any, and else text."""
     cells, decimal = frame[column.name], frame.attrs["decimal"]
     if column.kind in ("latitude", "longitude"):
-        return xr.Variable(ROWS, _cells.numbers(cells, decimal), {ROLE: column.kind})
+        attrs = {ROLE: column.kind} | units_attrs(column.units)
+        return xr.Variable(ROWS, _cells.degrees(cells, decimal, column.kind), attrs)
     if column.kind == "obs" or (column.kind is None and _cells.holds_numbers(cells)):
         try:
             if pd.api.types.is_integer_dtype(cells) and not cells.hasnans:

@@ -7,16 +7,14 @@ line by line, because pandas would pad a short row in silence.
 import codecs
 import contextlib
 import csv
-import gzip
 import io
 import itertools
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +22,6 @@ import pandas as pd
 from xtailcal._errors import InputError
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import TIMES
-from xtailcal.inputs.files._opening import GZIP
 from xtailcal.inputs.tables._cells import MISSING_TEXTS, decimal_mark, is_number_or_date
 from xtailcal.inputs.tables._columns import Column
 from xtailcal.inputs.tables._formats import SERIES_ROWS
@@ -44,20 +41,28 @@ _NO_MARK = "\x7f"
 
 def read_text(path: Path, log: InputLog) -> pd.DataFrame:
     """The rows under their names, with what the title states as attributes."""
-    try:
-        with _opened(path) as file:
-            head = file.read(_HEAD_BYTES)
-        for encoding in _encodings(head):
-            with contextlib.suppress(UnicodeError):
-                table = _read_as(encoding, path, head, log)
-                if encoding in ("cp1252", "latin-1"):
-                    log.note("The table is not in UTF-8, and its text is read as Western European.")
-                return table
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(
-            f"'{path}' is a gzip file that is cut short or damaged: download or write it again."
-        ) from error
+    with open(path, "rb") as file:
+        head = file.read(_HEAD_BYTES)
+    for encoding in _encodings(head):
+        with contextlib.suppress(UnicodeError):
+            table = _read_as(encoding, path, head, log)
+            _require_no_swallowed_rows(table, path)
+            if encoding in ("cp1252", "latin-1"):
+                log.note("The table is not in UTF-8, and its text is read as Western European.")
+            return table
     raise InputError(f"Cannot decode '{path}': check that it is whole, and save it as UTF-8.")
+
+
+def _require_no_swallowed_rows(table: pd.DataFrame, path: Path) -> None:
+    """Between two stray quotes, such as ditto marks, whole rows become the text of one cell."""
+    swallowed = re.compile(rf"[\r\n](?:[^\r\n,;|\t]*[,;|\t]){{{max(table.shape[1] - 1, 2)}}}")
+    for _, column in table.select_dtypes(exclude="number").items():
+        for cell in column.dropna().unique():
+            if isinstance(cell, str) and swallowed.search(cell):
+                raise InputError(
+                    f"A quote in the column '{column.name}' of '{path}' runs over several lines, "
+                    f"and takes in rows from {cell.strip()[:30]!r} on: remove the stray quotes."
+                )
 
 
 def _read_as(encoding: str, path: Path, head: bytes, log: InputLog) -> pd.DataFrame:
@@ -77,7 +82,7 @@ def _read_as(encoding: str, path: Path, head: bytes, log: InputLog) -> pd.DataFr
                 table = _parsed(source, header, is_padded)
             if _has_whole_rows(table, path, encoding, header):
                 return table
-    with io.TextIOWrapper(_opened(path), encoding) as file:
+    with open(path, encoding=encoding) as file:
         return _line_by_line(file.read(), header, path, log)
 
 
@@ -85,13 +90,6 @@ def table_in(text: str, source: Path, log: InputLog) -> pd.DataFrame:
     """Like `read_text`, for text that is in memory."""
     header = read_header(text.split("\n", _HEAD_LINES)[:_HEAD_LINES], source)
     return _line_by_line(text, header, source, log)
-
-
-def _opened(path: Path) -> IO[bytes]:
-    with open(path, "rb") as file:
-        is_packed = file.read(2) == GZIP
-    opener: Any = gzip.open if is_packed else open
-    return opener(path, "rb")
 
 
 def _encodings(head: bytes) -> list[str]:
@@ -122,12 +120,10 @@ def _with_row_names(header: Header) -> Header:
 @contextlib.contextmanager
 def _below_header(path: Path, encoding: str, header: Header) -> Iterator[dict[str, Any]]:
     """The arguments with which pandas finds the rows of data."""
-    with _opened(path) as file:
-        text = io.TextIOWrapper(file, encoding)
+    with open(path, encoding=encoding) as text:
         above = [text.readline() for _ in range(header.n_lines)]
         # Given a path, pandas reads in threads. But it would take an open quote for a long line.
-        is_plain = not isinstance(file, gzip.GzipFile) and text.newlines != "\r"
-        if is_plain and all(line.count('"') % 2 == 0 for line in above):
+        if text.newlines != "\r" and all(line.count('"') % 2 == 0 for line in above):
             options = {"encoding": encoding, "skiprows": len(above), "compression": None}
             yield {"filepath_or_buffer": path, **options}
         else:
@@ -176,7 +172,7 @@ def _has_whole_rows(table: pd.DataFrame, path: Path, encoding: str, header: Head
         return False
     if not last.hasnans and _ends_its_line(path):
         return True
-    with io.TextIOWrapper(_opened(path), encoding) as file:
+    with open(path, encoding=encoding) as file:
         for _ in range(header.n_lines):
             file.readline()
         text = file.read()
@@ -191,9 +187,8 @@ def _has_whole_rows(table: pd.DataFrame, path: Path, encoding: str, header: Head
 def _ends_its_line(path: Path) -> bool:
     """False also where the last bytes alone cannot tell."""
     with open(path, "rb") as file:
-        is_packed = file.read(2) == GZIP  # and so checked for being whole
         file.seek(-1, os.SEEK_END)
-        return is_packed or file.read() in b"\r\n"
+        return file.read() in b"\r\n"
 
 
 def _may_end_within_number(text: str, header: Header) -> bool:
@@ -286,7 +281,9 @@ def _numbered_rows(body: str, header: Header, path: Path) -> dict[int, list[str]
         rows = {}
         try:
             for row in reader:
-                rows[header.n_lines + reader.line_num] = [cell.strip() for cell in row]
+                rows[header.n_lines + reader.line_num] = [
+                    cell.strip(" \t\N{NO-BREAK SPACE}") for cell in row
+                ]
         except csv.Error as error:
             raise InputError(
                 f"Cannot read line {header.n_lines + reader.line_num} of '{path}' ({error}): "

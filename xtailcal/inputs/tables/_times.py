@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,15 @@ import xarray as xr
 
 from xtailcal._errors import InputError, listing, option
 from xtailcal._types import Array
+from xtailcal.cf.intervals import seconds, with_interval
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.role_words import words_of
-from xtailcal.cf.roles import ROLE, TIMES
+from xtailcal.cf.roles import ROLE, TIMES, time_unit_among
 from xtailcal.cf.rows import ROWS
 from xtailcal.cf.zones import GIVEN_ZONE, ZONE, in_utc, parse_zone, zone_in
 from xtailcal.inputs.tables import _cells
-from xtailcal.inputs.tables._columns import DATE_PARTS, Column
+from xtailcal.inputs.tables._cells import holds_date_texts
+from xtailcal.inputs.tables._columns import DATE_PARTS, Column, Table
 
 _CLOCK = r"(2[0-4]|[01]?\d)(:[0-5]\d){0,2}Z?|[01]?\d[0-5]\d|2[0-3][0-5]\d|2400"
 _ZONE_COLUMNS = ("timezone", "time_zone", "tz", "tz_cd", "utc_offset", "tz_offset", "gmt_offset")
@@ -80,6 +82,8 @@ def time_keys(
     if named["lead"]:
         _warn_of_several(named["lead"], "lead", log)
         name, units = named["lead"][0], columns[named["lead"][0]].units
+        if units is None and (beside := _units_column(table, name)) is not None:
+            units, used = _one_unit(table[beside]), [*used, beside]
         steps = _cells.lead_times(table[name], units, table.attrs["decimal"])
         lead = _Times(name, steps, {"units": str(units)} if steps.dtype.kind == "f" else {})
         if units is None and pd.api.types.is_numeric_dtype(table[name]):
@@ -88,6 +92,52 @@ def time_keys(
             else:
                 log.note(f"The lead times '{name}' are in hours.")
     return _start_and_lead(found, lead), used
+
+
+def _units_column(table: pd.DataFrame, lead: str) -> str | None:
+    """A column such as ``horizon_unit`` or ``time_units``, which has the units of the leads."""
+    for name in table:
+        words = set(words_of(name))
+        subject = words - {"unit", "units", "of"}
+        if subject and subject != words and subject <= {*words_of(lead), "lead", "time", "step"}:
+            return name
+    return None
+
+
+def _one_unit(column: pd.Series) -> str:
+    found = column.dropna().astype(str).str.strip().str.casefold().unique()
+    if len(found) != 1 or not time_unit_among(found):
+        raise InputError(
+            f"'{column.name}' holds {listing(found, 3)}: give all leads in one unit of time."
+        )
+    return found[0]
+
+
+def with_end_of_period(
+    table: Table, date_format: str | None, log: InputLog
+) -> tuple[Table, Mapping[Hashable, xr.Variable]]:
+    """Observations that state both ends of their period, dated by its end; and that period."""
+    frame, columns = table
+
+    def named(words: set[str]) -> str | None:
+        fitting = (x for x in columns if words & set(words_of(x)) and holds_date_texts(frame[x]))
+        return next(fitting, None)
+
+    first, last = named({"start", "begin", "from"}), named({"end", "to", "until"})
+    if first is None or last is None or any(x.kind == "lead" for x in columns.values()):
+        return table, {}
+    ends = [_cells.dates(frame[name], date_format)[0] for name in (first, last)]
+    lengths = np.unique(ends[1] - ends[0])
+    if len(lengths) > 1 or not lengths[0] > np.timedelta64(0):
+        raise InputError(
+            f"The periods from '{first}' to '{last}' are not all of one length: keep the rows of "
+            "one, or drop a column."
+        )
+    log.note(f"Each observation is of the period from '{first}' to '{last}'.")
+    columns = {name: x for name, x in columns.items() if name != first}
+    dated = Table(frame.drop(columns=first), columns | {last: columns[last].with_kind("time")})
+    period = with_interval(xr.DataArray(), int(seconds(lengths)[0]), 0).coords.variables
+    return dated, period
 
 
 def _key(column: Column) -> str:
