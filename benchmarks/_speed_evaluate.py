@@ -55,6 +55,39 @@ def assess(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     yield Row("Stations: `assess` of a distribution", "without the range of thresholds", *times, 2)
 
 
+def condense(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
+    starts = pd.date_range("2020", periods=stations.sizes["time"])
+    ds = stations.assign_coords(time=starts).transpose("time", ...)
+    high, compressed = ds.obs.quantile(0.99).item(), {"forecast": {"zlib": True, "complevel": 4}}
+    months = [f"{month:%Y-%m}" for month in starts[starts.day == 1]]
+    for month in months:
+        ds.sel(time=month).to_netcdf(folder / f"whole_{month}.nc", encoding=compressed)
+
+    def read_members() -> None:
+        for month in months:
+            xr.load_dataset(folder / f"whole_{month}.nc")
+
+    def condense_months() -> None:
+        for month in months:
+            part = xt.condense(xt.pair(folder / f"whole_{month}.nc"), high)
+            part.to_netcdf(folder / f"part_{month}.nc")
+
+    def assess_files(pattern: str) -> Work:
+        return lambda: xt.assess(xt.pair(folder / pattern), high).compute()
+
+    reading = "reading the members from compressed netCDF"
+    times = race(condense_months, read_members, slow=True)
+    share = sum(path.stat().st_size for path in folder.glob("part_*")) / ds.forecast.nbytes
+    remark = f"; the parts take {share:.1%} of the members' bytes"
+    work = "Stations: `condense` of 24 months at the 99% quantile"
+    yield Row(work, reading, *times, np.inf, remark, share <= 0.08)
+    yield Row(
+        "`assess` of those parts", reading, *race(assess_files("part_*"), read_members), 1 / 5
+    )
+    times = race(assess_files("part_*"), assess_files("whole_*"))
+    yield Row("`assess` of those parts", "`assess` of the compressed members", *times, 1 / 5)
+
+
 def compare(stations: xr.Dataset, folder: Path) -> Iterator[Row]:
     ds = stations.assign(other=1.1 * stations.forecast).chunk(CHUNKS)
     times = race(

@@ -14,12 +14,12 @@ from pathlib import Path
 
 import _timing
 import dask
-from _speed_evaluate import assess, compare, first_run, monitor
+from _speed_evaluate import assess, compare, condense, first_run, monitor
 from _speed_inputs import accumulation, grib, interpolation, tables
 from _speed_maps import events, full_size, globe
 from _speed_postprocess import emos
 
-GROUPS = [assess, compare, globe, events, full_size, first_run, monitor, emos]
+GROUPS = [assess, compare, condense, globe, events, full_size, first_run, monitor, emos]
 GROUPS += [interpolation, accumulation, tables, grib]
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from .methods import binomial_test as binomial_test
 from .methods import calibration_test as calibration_test
 from .methods import combined_ratio as combined_ratio
 from .methods import compare as compare
+from .methods import condense as condense
 from .methods import confidence_interval as confidence_interval
 from .methods import evaluate as evaluate
 from .methods import exceedance_probability as exceedance_probability

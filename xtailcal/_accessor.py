@@ -66,6 +66,9 @@ class TailcalAccessor:
     excess = _Method(lambda: xt.excess)
     aggregate = _Method(lambda: xt.aggregate)
 
+    # For parts that are run apart.
+    condense = _Method(lambda: xt.condense)
+
     # The paper's ratios and tests.
     evaluate = _Method(lambda: xt.evaluate)
     combined_ratio = _Method(lambda: xt.combined_ratio)

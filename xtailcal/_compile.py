@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast, overload
 
 import numpy as np
 
+from xtailcal._private import with_forgiving_cache
 from xtailcal._types import Array
 
 # For no more series than this, NumPy and SciPy finish a statistic sooner than a kernel is loaded,
@@ -54,7 +55,7 @@ class Kernel:
             "fastmath": {"reassoc"} if self._reorder_sums else False,
         }
         try:
-            return numba.njit(cache=True, **options)(self.function)
+            return with_forgiving_cache(numba.njit(cache=True, **options)(self.function))
         except RuntimeError:
             # Neither the package's folder nor the home folder is writable, as on some clusters.
             return numba.njit(**options)(self.function)

@@ -1,6 +1,25 @@
 """The codes that saved files store and that commands take, and which therefore never change."""
 
 import enum
+from typing import Any
+
+from xtailcal._errors import InputError
+from xtailcal._version import __version__
+
+# Raise this only together with a migration and a saved file among the tests. A file states the
+# lowest version that reads it rightly. Version 2 is of seasonal coefficients and of the states of
+# monitors that ring for material faults, and version 3 of condensed ensembles.
+FORMAT_VERSION = CONDENSED_FORMAT_VERSION = 3
+
+
+def require_known_version(saved: Any) -> None:
+    """Refuse a Dataset or a DataArray that a later release has written in a newer format."""
+    version = saved.attrs.get("xtailcal_format_version", 1)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"This file has format version {version}, and xtailcal {__version__} reads up to "
+            f"{FORMAT_VERSION}: upgrade xtailcal."
+        )
 
 
 class ForecastKind(enum.IntEnum):

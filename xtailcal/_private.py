@@ -1,8 +1,11 @@
-"""The one place that touches private attributes of xarray and dask.
+"""The one place that touches private attributes of xarray, dask and numba.
 
 Each function has an answer for a release that lacks them: slower or more careful, never wrong.
 """
 
+import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
@@ -32,3 +35,22 @@ def file_array(array: Any) -> Any | None:
     key = f"original-{array.name}"
     layers = getattr(array.__dask_graph__(), "layers", {})
     return layers[key][key] if key in layers else None
+
+
+def with_forgiving_cache(kernel: Any) -> Any:
+    """A function of numba's that rebuilds a damaged cache, and does without a full one."""
+    cache = getattr(kernel, "_cache", None)
+    if not all(hasattr(cache, name) for name in ("load_overload", "save_overload", "flush")):
+        return kernel
+
+    def forgiving(step: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return step(*arguments)
+        except Exception:  # unpickling a damaged file raises errors of any kind
+            with contextlib.suppress(OSError):
+                kernel._cache.flush()
+            return None
+
+    for name in "load_overload", "save_overload":
+        setattr(cache, name, functools.partial(forgiving, getattr(cache, name)))
+    return kernel

@@ -145,3 +145,28 @@ def test_inputs_are_never_changed():
     xt.pair(ds.forecast, ds.obs.assign_attrs(units="m"))
     xt.fit_emos(ds.forecast, ds.obs, censor_below=0)
     xr.testing.assert_identical(ds, before)
+
+
+def passes_of(work):
+    """How many times `work` reads all of the forecasts of a Dataset with labels of text."""
+    ds, sizes = rain(starts=200).assign_coords(name=("station", list("xyz"))), []
+    blocks = ds.forecast.chunk(time=50).data
+    counted = blocks.map_blocks(lambda x: sizes.append(x.size) or x, meta=blocks._meta)
+    work(ds.assign(forecast=ds.forecast.copy(data=counted)))
+    return sum(sizes) / ds.forecast.size
+
+
+def test_saving_a_lazy_assessment_reads_the_archive_once(tmp_path):
+    assert passes_of(lambda ds: xt.assess(ds, 2).to_netcdf(tmp_path / "result.nc")) == 1
+    for _ in range(2):
+        assert set(xt.misses(xr.open_dataset(tmp_path / "result.nc")).name) <= set("xyz")
+
+
+def test_a_model_is_fitted_in_at_most_three_passes():
+    assert passes_of(lambda ds: xt.fit_model(ds, 2)) <= 3
+
+
+def test_a_ratio_does_not_compute_chunked_positions():
+    ds = xt.pair(*xt.simulate.precipitation_archive(n_stations=4, n_starts=20)).chunk(station_id=2)
+    with computing_nothing():
+        assert ds.tailcal.occurrence_ratio("10 mm").chunks is not None

@@ -105,3 +105,12 @@ def test_a_version_2_model_follows_the_seasons():
     assert_allclose(
         xt.exceedance_probability(ds, 2, forecast=forecast), special.expit((loc - 2) / scale)
     )
+
+
+def test_a_version_3_condensed_ensemble_is_judged():
+    """It was condensed at 2 mm."""
+    ds, part = rain(starts=120), xt.pair(DATA / "condensed_v3.nc")
+    assert part.condensed.xtailcal_format_version == 3
+    expected = (ds.obs > 3).sum() / (ds.forecast > 3).mean("member").sum()
+    assert_allclose(xt.occurrence_ratio(part, 3), expected)
+    assert_allclose(xt.assess(part).finding_ratio, xt.assess(ds, 2).finding_ratio, rtol=1e-5)

@@ -251,7 +251,7 @@ def resolve_cases(arguments: Arguments, *, needs_obs: bool = True) -> Cases:
     require_choice("tail", arguments.tail, ("upper", "lower"))
     if not isinstance(arguments.seed, int | np.integer) or not 0 <= arguments.seed < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2**63, not '{arguments.seed}'.")
-    source = Source(arguments.dataset)
+    source = Source(arguments.dataset, computes_labels=arguments.for_verdicts)
     forecasts, choices = _forecasts(arguments, source)
 
     obs: Variable | float | None = arguments.obs
@@ -376,12 +376,17 @@ def require_paired(obs: Field, fields: list[Field], source: Source) -> None:
     for one in obs, *members_or_quantiles:
         if source.units and not units_of(one.array.attrs):
             assume_units(one.array.name, source.units, log)
-    observed = stated_metadata(obs.array.coords.variables, obs.array)
+
+    def known_coords(array: xr.DataArray) -> dict[Hashable, xr.Variable]:
+        """Building a ratio computes nothing, so labels that are still lazy are not compared."""
+        return {name: x for name, x in array.coords.variables.items() if x.chunks is None}
+
+    observed = stated_metadata(known_coords(obs.array), obs.array)
     has_lead = [coord_with(one.array, "lead") is not None for one in fields]
     for one, own_lead in zip(fields, has_lead, strict=True):
         if not one.array.ndim:
             continue
-        coords = dict(one.array.coords.variables)
+        coords = known_coords(one.array)
         if any(has_lead) and not own_lead:
             # It holds for every lead, so its starts are not the times at which it is valid.
             coords = {name: x for name, x in coords.items() if role(one.array, name) not in TIMES}

@@ -17,6 +17,8 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 CHUNK_BYTES = 16 * 2**20
 # A chunk of more than this many times that size is cut up, if it can be.
 _OVERSIZE = 8
+# A larger coordinate is data, such as strata for each case, and is no mere label.
+_LARGEST_LABELS = 64 * 2**20
 
 
 def on_disk(array: xr.DataArray) -> bool:
@@ -116,10 +118,38 @@ def read_labels(labels: xr.DataArray) -> xr.DataArray:
     return labels.compute(scheduler="synchronous")
 
 
+class LabelReader:
+    """Reads coordinates that are in chunks: each once, and all that are computed in one go."""
+
+    def __init__(self, computes: bool) -> None:
+        """Unless it `computes`, it reads only those that come straight from a file."""
+        self._computes = computes
+        self._known: dict[str, Any] = {}
+
+    def read(self, data: Labelled) -> Labelled:
+        lazy = {
+            k: x
+            for k, x in data.coords.variables.items()
+            if x.chunks is not None and x.nbytes <= _LARGEST_LABELS
+        }
+        new = {x.data.name: x.data for x in lazy.values() if x.data.name not in self._known}
+        in_files = {name: x for name, own in new.items() if (x := file_array(own)) is not None}
+        self._known |= {name: np.asarray(x) for name, x in in_files.items()}
+        if self._computes and (rest := {name: new[name] for name in new.keys() - in_files.keys()}):
+            import dask
+
+            self._known |= dask.compute(rest, scheduler="synchronous")[0]
+        read = {
+            k: x.copy(data=self._known[x.data.name])
+            for k, x in lazy.items()
+            if x.data.name in self._known
+        }
+        return data.assign_coords(read) if read else data
+
+
 def with_coords_read(data: Labelled) -> Labelled:
-    """`data` with all of its coordinates in memory."""
-    lazy = {name: coord for name, coord in data.coords.items() if coord.chunks is not None}
-    return data.assign_coords({name: read_labels(coord).variable for name, coord in lazy.items()})
+    """`data` with its coordinates in memory."""
+    return LabelReader(computes=True).read(data)
 
 
 def chunked(dataset: xr.Dataset, share: int = 1) -> xr.Dataset:

@@ -2,11 +2,15 @@
 
 import inspect
 import json
+import os
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from xtailcal._errors import PairingWarning, option
+
+# The attribute that lists the files which were read, one to a line.
+INPUT_FILES = "input_files"
 
 
 class InputLog:
@@ -21,11 +25,13 @@ class InputLog:
         self.warnings: list[str] = []
         self._warned_of: set[str] = set()
         self._n_emitted = 0
+        self.files: list[str] = []
         # For each side, the last time in each of its files, by the file's `identity`.
         self.last_times: dict[str, dict[str, float]] = {}
 
     def resume(self, attrs: Mapping[Any, Any]) -> "InputLog":
         """Go on from what the attributes of a Dataset have recorded."""
+        self.files = list(dict.fromkeys([*attrs.get(INPUT_FILES, "").splitlines(), *self.files]))
         if "xtailcal_accepted" in attrs:
             self.accepted |= set(json.loads(attrs["xtailcal_accepted"]))
             for assumption in attrs.get("assumptions", "").splitlines():
@@ -57,9 +63,11 @@ class InputLog:
     @property
     def attrs(self) -> dict[str, str]:
         """Attributes for a Dataset, so that later steps record the same and do not warn again."""
+        names = (os.fsencode(name).decode(errors="replace") for name in self.files)
+        attrs = {INPUT_FILES: "\n".join(names)} if self.files else {}
         if not self.assumptions and not self.accepted:
-            return {}
-        return {
+            return attrs
+        return attrs | {
             "assumptions": "\n".join(self.assumptions),
             "xtailcal_accepted": json.dumps(sorted(self.accepted | self._warned_of)),
         }

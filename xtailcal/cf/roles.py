@@ -20,6 +20,8 @@ DISTRIBUTIONS = ("member", "quantile", "threshold")
 RELATION = "spp__relative_to_threshold"
 # A role that is declared, by the user or by a producer's conventions. It beats all other signs.
 ROLE = "xtailcal_role"
+# On the members' dimension of a condensed ensemble: the tail that it keeps.
+CONDENSED = "xtailcal_condensed"
 # "other" is for what is known to say nothing of where and when, such as a model's name.
 ROLES = (*DISTRIBUTIONS, *TIMES, "lead", "year", *PLACES, "level", "other")
 
@@ -189,6 +191,23 @@ def distribution_dim(
             + ", or choose another forecast."
         )
     return found[0]
+
+
+def condensed_dim(array: Data) -> Hashable | None:
+    """The dimension along which `condense` has laid an ensemble, if it has."""
+    coords = array.coords.variables
+    return next(
+        (dim for dim in array.dims if dim in coords and CONDENSED in coords[dim].attrs), None
+    )
+
+
+def require_all_members(array: Data, purpose: str) -> None:
+    """Refuse a condensed ensemble for what needs its body."""
+    if condensed_dim(array) is not None:
+        raise InputError(
+            f"The forecast is condensed to its tail, and {purpose} needs all its members: do that "
+            "with the whole ensemble."
+        )
 
 
 def pooled_by_default(array: xr.DataArray, *roles: str) -> list[Hashable]:

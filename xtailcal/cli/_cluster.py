@@ -16,7 +16,7 @@ _CONNECT_SECONDS = 10
 
 def compute(result: xr.Dataset, workers: int | None, scheduler: str | None) -> xr.Dataset:
     """`result` in memory: from threads, from a new local cluster, or from a `scheduler`."""
-    watched = sys.stderr.isatty()
+    watched = sys.stderr is not None and sys.stderr.isatty()
     if workers is None and scheduler is None:
         from dask.diagnostics import ProgressBar
 

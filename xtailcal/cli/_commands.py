@@ -7,12 +7,14 @@ import click
 from xtailcal._flags import FigureKind
 from xtailcal.cli._help import GroupedCommand
 from xtailcal.cli._options import (
+    CONFIG,
     JSON,
     PATH,
     QUANTILES,
     SEL,
     TAIL,
     chooses_cases,
+    chooses_thresholds,
     defines_event,
     draws_curves,
     reads_forecasts,
@@ -29,6 +31,7 @@ from xtailcal.cli._options import (
 @weighs_faults
 @draws_curves
 @writes_result
+@CONFIG
 def assess_command(**options: Any) -> None:
     """Can FORECAST be trusted for extremes? What you leave open is chosen, and said.
 
@@ -55,6 +58,7 @@ def assess_command(**options: Any) -> None:
 @click.option("--window", type=int, metavar="DAYS", help="Find -q within so many days of the year.")
 @draws_curves
 @writes_result
+@CONFIG
 def evaluate_command(**options: Any) -> None:
     """Evaluate FORECAST against OBS by the paper's definitions, choosing nothing for you.
 
@@ -79,6 +83,7 @@ def evaluate_command(**options: Any) -> None:
 @chooses_cases
 @weighs_faults
 @writes_result
+@CONFIG
 def compare_command(**options: Any) -> None:
     """Which forecast is better for extremes, and is each calibrated?
 
@@ -137,6 +142,7 @@ def compare_command(**options: Any) -> None:
 )
 @click.option("-o", "--output", type=PATH, help="Write the model to this netCDF file.")
 @shows_result
+@CONFIG
 def fit_command(**options: Any) -> None:
     """Fit ensemble model output statistics (EMOS) to a forecast, and repair its tail.
 
@@ -173,6 +179,7 @@ def fit_command(**options: Any) -> None:
 @click.option("--without-repair", is_flag=True, help="Apply the model's EMOS alone.")
 @click.option("-o", "--output", type=PATH, required=True, help="The netCDF or .csv file to write.")
 @JSON
+@CONFIG
 def apply_command(**options: Any) -> None:
     """Issue probabilities and quantiles with a saved MODEL.
 
@@ -250,6 +257,7 @@ def apply_command(**options: Any) -> None:
 )
 @click.option("--seed", default=0, show_default=True, help="Seeds tie-breaking.")
 @shows_result
+@CONFIG
 def monitor_command(**options: Any) -> None:
     """Is the forecast's tail still right? The exit status is 3 once the alarm has rung.
 
@@ -267,6 +275,7 @@ def monitor_command(**options: Any) -> None:
 @click.command("inspect", cls=GroupedCommand)
 @reads_inputs
 @JSON
+@CONFIG
 def inspect_command(**options: Any) -> None:
     """Show what would be taken for what, and whether a sample of the pairs belongs together.
 
@@ -292,6 +301,7 @@ def inspect_command(**options: Any) -> None:
 )
 @SEL
 @JSON
+@CONFIG
 def plot_command(**options: Any) -> None:
     """Draw a result that another command has saved. With --json, also print its summary.
 
@@ -303,3 +313,27 @@ def plot_command(**options: Any) -> None:
     from xtailcal.cli._plot_command import run_plot
 
     run_plot(**options)
+
+
+@click.command("condense", cls=GroupedCommand)
+@reads_inputs
+@chooses_thresholds
+@click.option(
+    "--resolution", metavar="STEP", help="To what the observations are rounded: 1mm, auto or none."
+)
+@click.option("-o", "--output", type=PATH, required=True, help="The netCDF file to write.")
+@JSON
+@CONFIG
+def condense_command(**options: Any) -> None:
+    """Keep only what is needed to judge an ensemble at a threshold and beyond.
+
+    Parts that were condensed apart, by time or by place, are then judged together as one glob.
+
+    \b
+    Example:
+      xtailcal condense fc_2024-01.nc obs.nc -t 10mm -o part_2024-01.nc
+      xtailcal assess 'part_*.nc'
+    """
+    from xtailcal.cli._model_commands import run_condense
+
+    run_condense(**options)

@@ -8,7 +8,7 @@ _HEADINGS = {
         "threshold quantile climatology return-period tail event keep dim by tolerance "
         "no-trust-range"
     ),
-    "Output": "output report plot json",
+    "Output": "output cf-order report plot json",
     "Which data": "variable obs forecast compare members group sel",
     "Grids, periods and times": (
         "interpolate accumulated period obs-period obs-ends time-zone time-is date-format"
@@ -17,7 +17,7 @@ _HEADINGS = {
     "Statistical settings": (
         "method block resolution weights observation-error level seed sweep marginal u"
     ),
-    "Running": "workers scheduler help",
+    "Running": "config workers scheduler help",
 }
 # Fewer options than this are read at a glance, and get no headings.
 _FEWEST_GROUPED = 10

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,8 +29,10 @@ from xtailcal.inputs import (
     Declarations,
     LoadedCases,
     PairingOptions,
+    Snapshot,
     Wanted,
     forecast_variable,
+    matching_paths,
     name_in_model,
     read_archive,
     select,
@@ -341,13 +344,30 @@ def _with_fitted_models(
     return models if len(models) > 1 else next(iter(models.values()))
 
 
-@contextlib.contextmanager
-def reading_errors(patterns: list[str]) -> Iterator[None]:
-    """Turn an error while reading into a refusal, as a file can open well and be damaged inside."""
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot read the values in {listing(patterns)} ({error}): check that the files are "
-            "whole, and that every worker can see them."
-        ) from error
+class InputWatch:
+    """The files of some paths and globs as they are now, before anything is read from them."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self._patterns = patterns
+        self.files = Snapshot(path for pattern in patterns for path in matching_paths(pattern))
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Refuse files that turn out to be damaged inside, or that have changed by the end."""
+        try:
+            yield
+        except Exception as error:
+            self.files.require_unchanged()
+            if isinstance(error, InputError | MemoryError) or not _is_of_reading(error):
+                raise
+            raise InputError(
+                f"Cannot read the values in {listing(self._patterns)} ({error}): check that the "
+                "files are whole, and that every worker can see them."
+            ) from error
+        self.files.require_unchanged()
+
+
+def _is_of_reading(error: Exception) -> bool:
+    """zarr's codecs raise errors of many kinds."""
+    files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+    return isinstance(error, OSError | RuntimeError) or any("zarr" in file.parts for file in files)

@@ -4,22 +4,21 @@ import dataclasses
 import textwrap
 from typing import Any
 
-import click
-
-from xtailcal.cli._input_options import InputOptions, load_input, reading_errors
-from xtailcal.cli._printing import WIDTH, aligned_lines, terminal_text
+from xtailcal.cli._input_options import InputOptions, InputWatch, load_input
+from xtailcal.cli._printing import WIDTH, aligned_lines, print_text, terminal_text
 from xtailcal.presentation import Inspection, inspection_of, strict_json
 
 
 def run_inspect(as_json: bool, **options: Any) -> None:
     """The work of ``xtailcal inspect``."""
-    given = load_input(InputOptions.among(options))
-    with reading_errors(InputOptions.among(options).patterns):
+    inputs = InputOptions.among(options)
+    with InputWatch(inputs.patterns).reading():
+        given = load_input(inputs)
         inspection = inspection_of(given.loaded, given.cases())
     if as_json:
-        click.echo(strict_json(dataclasses.asdict(inspection)))
+        print_text(strict_json(dataclasses.asdict(inspection)))
     else:
-        click.echo(_as_text(inspection))
+        print_text(_as_text(inspection))
 
 
 def _as_text(inspection: Inspection) -> str:

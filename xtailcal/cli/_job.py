@@ -10,15 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import click
 import xarray as xr
 
 from xtailcal._errors import InputError, PairingWarning, for_command, listing
 from xtailcal.cli import _cluster
 from xtailcal.cli._events import formed_event, parse_event, record_of_event
 from xtailcal.cli._expressions import blocks_from, strata_from
-from xtailcal.cli._input_options import CommandInput, InputOptions, load_input, reading_errors
-from xtailcal.cli._printing import print_notes, summary_text
+from xtailcal.cli._input_options import CommandInput, InputOptions, InputWatch, load_input
+from xtailcal.cli._printing import print_notes, print_text, summary_text
 from xtailcal.forecasts import Source
 from xtailcal.inputs import read_field
 from xtailcal.presentation import (
@@ -31,13 +30,16 @@ from xtailcal.presentation import (
     summary_document,
 )
 from xtailcal.results import (
+    ResultKind,
     as_result,
     check_outputs,
     csv_writer,
     doubt_log,
+    in_cf_order,
     netcdf_writer,
     output_format,
     quality_log,
+    with_status,
     write_all,
 )
 
@@ -69,6 +71,8 @@ class Job:
                 "Give either --workers, to start a cluster, or --scheduler, to join one."
             )
         checked_outputs(options, formats)
+        self.watch = InputWatch(self.input_options.patterns)
+        self.notes: list[str] = []
 
         self._strata = strata_from(options.get("by", ()))
         carried = [*(self._strata or ()), *options.get("weights", ())]
@@ -89,12 +93,13 @@ class Job:
                 "resolution": None if resolution == "none" else resolution,
             }
 
-        if self._event is None:
-            self.dataset = load(None)[0]
-        else:
-            with reading_errors(self.input_options.patterns), _warnings_as_notes():
-                self.dataset = formed_event(self._event, load)
-            self.options = options | {"resolution": None}
+        with self.watch.reading():
+            if self._event is None:
+                self.dataset = load(None)[0]
+            else:
+                with warnings_as_notes():
+                    self.dataset = formed_event(self._event, load)
+                self.options = options | {"resolution": None}
         self.given = next(iter(loaded.values()))
 
     def thresholds(self) -> dict[str, Any]:
@@ -133,8 +138,8 @@ class Job:
 
     def computed(self, call: Callable[[], xr.Dataset]) -> xr.Dataset:
         """The result of `call`, computed where the options say, with a record of this command."""
-        with reading_errors(self.input_options.patterns):
-            with _warnings_as_notes():
+        with self.watch.reading():
+            with warnings_as_notes() as self.notes:
                 result = call()
             if self.options.get("plot"):
                 fitting_kind(
@@ -146,13 +151,24 @@ class Job:
         for assumption in doubt_log(as_result(result)).assumptions:
             log.note(assumption)
         result.attrs |= log.resume(result.attrs).attrs
-        return result.assign_attrs(history=history(), inputs="\n".join(self.input_options.patterns))
+        return result.assign_attrs(self.origin)
+
+    @property
+    def origin(self) -> dict[str, str]:
+        """The attributes that say which command has made a file, and of what."""
+        attrs = {"history": history(), "inputs": "\n".join(self.input_options.patterns)}
+        config = self.options.get("config")
+        return attrs | ({"config": config.text} if config else {})
 
     def deliver(
         self, result: xr.Dataset, path: Path | None, *, headline: str = "", advice: str = ""
     ) -> None:
         """Write `result` to `path`, and any figure and report. Only then print its summary."""
         summary = summarise(result)
+        if summary.verdicts and summary.kind != ResultKind.MONITOR and "n_cases" in result:
+            result = with_status(result, summary.verdicts)
+        if self.options.get("cf_order"):
+            result = in_cf_order(result)
         writers: dict[Path, Callable[[Path], object]] = {}
         if path:
             writers[path] = _result_writer(result, summary, path)
@@ -162,31 +178,33 @@ class Job:
             writers[report_path] = report_writer(summary, for_command)
         write_all(writers)
         if self.options["as_json"]:
-            click.echo(strict_json(summary_document(summary)))
+            print_text(strict_json(summary_document(summary)))
         else:
-            click.echo(summary_text(summary, headline, advice))
+            print_text(summary_text(summary, headline, advice))
 
 
 @contextlib.contextmanager
-def _warnings_as_notes() -> Iterator[None]:
-    """Print what is assumed of thresholds and events, in the command's wording."""
-    show_warning = warnings.showwarning
+def warnings_as_notes() -> Iterator[list[str]]:
+    """Print what is assumed of thresholds and events in the command's wording, and list it."""
+    show_warning, notes = warnings.showwarning, list[str]()
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, PairingWarning):
-            print_notes(message.args[:1])
+            notes.append(message.args[0])
+            print_notes(notes[-1:])
         else:
             show_warning(message, category, *where, **more)
 
     with warnings.catch_warnings(action="default", category=PairingWarning):
         warnings.showwarning = show
-        yield
+        yield notes
 
 
 def checked_outputs(options: dict[str, Any], formats: Sequence[str] = _RESULT_FORMATS) -> None:
     """Refuse outputs that cannot be written, or not in the format that their suffix asks for."""
     paths = [options.get(name) for name in _OUTPUT_OPTIONS]
-    check_outputs(paths, InputOptions.among(options).patterns)
+    config = [str(options["config"].path)] if options.get("config") else []
+    check_outputs(paths, [*InputOptions.among(options).patterns, *config])
     if options.get("plot"):
         image_format(options["plot"])
     for name, offered in {"output": formats, "state": ["netCDF"], "report": ["HTML"]}.items():

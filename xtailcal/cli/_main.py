@@ -20,16 +20,19 @@ from xtailcal.cli._commands import (
     apply_command,
     assess_command,
     compare_command,
+    condense_command,
     evaluate_command,
     fit_command,
     inspect_command,
     monitor_command,
     plot_command,
 )
+from xtailcal.cli._options import UNPRINTED
 
 # Searching the libraries' own objects for garbage would take a fifth of a small job.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 _SECONDS_TO_UNWIND = 2
+_STOPPING = ("SIGTERM", "SIGINT", "SIGHUP")
 
 
 class _Refusal(click.ClickException):
@@ -42,7 +45,7 @@ class _Commands(click.Group):
         # The commands give these warnings themselves, once and with the names of their own options.
         context.with_resource(warnings.catch_warnings(action="ignore", category=PairingWarning))
         try:
-            return super().invoke(context)
+            super().invoke(context)
         except InputError as error:
             from xtailcal.cli._printing import terminal_text
 
@@ -52,6 +55,8 @@ class _Commands(click.Group):
                 "This needs more memory than the process may have: select fewer cases with --sel, "
                 "or keep fewer dimensions."
             ) from error
+        if cause := context.meta.get(UNPRINTED):
+            raise _Refusal(f"Cannot print the outcome ({cause}): check where the output goes.")
 
 
 def _stop(number: int, frame: object) -> None:
@@ -83,7 +88,7 @@ def _as_batch_job() -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")  # a log in ASCII must not end the run
     with contextlib.ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGTERM, signal.SIGINT:
+            for number in (getattr(signal, name) for name in _STOPPING if hasattr(signal, name)):
                 if signal.getsignal(number) != signal.SIG_IGN:
                     undo.callback(signal.signal, number, signal.signal(number, _stop))
         undo.callback(gc.set_threshold, *gc.get_threshold())
@@ -103,6 +108,7 @@ def _as_batch_job() -> Iterator[None]:
         evaluate_command,
         inspect_command,
         plot_command,
+        condense_command,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

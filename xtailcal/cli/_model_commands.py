@@ -1,16 +1,15 @@
-"""`xtailcal fit` and `xtailcal apply`."""
+"""`xtailcal fit`, `apply` and `condense`, which write files for later commands to read."""
 
 from pathlib import Path
 from typing import Any
 
-import click
 import xarray as xr
 
 import xtailcal as xt
 from xtailcal._errors import InputError
-from xtailcal.cli._input_options import InputOptions, load_forecasts, reading_errors
-from xtailcal.cli._job import Job, history
-from xtailcal.cli._printing import print_notes, terminal_text
+from xtailcal.cli._input_options import InputOptions, InputWatch, load_forecasts
+from xtailcal.cli._job import Job, history, warnings_as_notes
+from xtailcal.cli._printing import print_notes, print_text, terminal_text
 from xtailcal.presentation import repair_text, strict_json
 from xtailcal.results import (
     DEFINITION,
@@ -65,7 +64,8 @@ def run_apply(
             f"'{model_path}' is not a model: give the file that 'xtailcal fit' has written."
         )
 
-    with reading_errors(inputs.patterns):
+    watch = InputWatch(patterns)
+    with watch.reading():
         dataset, log = load_forecasts(inputs, model)
         raw = None
         if inputs.member_dim and DEFINITION not in model.attrs:
@@ -81,13 +81,28 @@ def run_apply(
             model, members, forecast, options["threshold"], options["quantile"]
         )
         issued.attrs |= {"history": history(), "inputs": "\n".join(patterns)} | log.attrs
-        write_all({output: csv_writer(issued_table(issued)) if is_table else netcdf_writer(issued)})
+        write = csv_writer(issued_table(issued)) if is_table else netcdf_writer(issued)
+        write_all({output: write}, before_renaming=watch.files.require_unchanged)
 
     # Bounds have no long name, and are no forecast.
     names = [str(name) for name, array in issued.items() if "long_name" in array.attrs]
     if as_json:
-        click.echo(
+        print_text(
             strict_json({"output": output, "variables": names, "assumptions": log.assumptions})
         )
     else:
-        click.echo(terminal_text(f"Wrote {' and '.join(names)} to {output}."))
+        print_text(terminal_text(f"Wrote {' and '.join(names)} to {output}."))
+
+
+def run_condense(output: Path, as_json: bool, **options: Any) -> None:
+    """The work of ``xtailcal condense``."""
+    job = Job(options | {"output": output}, formats=["netCDF"])
+    with job.watch.reading():
+        with warnings_as_notes():
+            part = xt.condense(job.dataset, **job.thresholds(), **job.arguments())
+        write = netcdf_writer(part.assign_attrs(job.origin))
+        write_all({output: write}, before_renaming=job.watch.files.require_unchanged)
+    if as_json:
+        print_text(strict_json({"output": output, "bytes": output.stat().st_size}))
+    else:
+        print_text(terminal_text(f"Wrote {output.stat().st_size / 1e6:.3g} MB to {output}."))

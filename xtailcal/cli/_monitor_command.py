@@ -13,7 +13,7 @@ import xarray as xr
 import xtailcal as xt
 from xtailcal._errors import InputError
 from xtailcal.cf.intervals import parse_period
-from xtailcal.cli._input_options import reading_errors
+from xtailcal.cli._input_options import InputWatch
 from xtailcal.cli._job import Job, checked_outputs
 from xtailcal.cli._printing import print_notes
 from xtailcal.presentation import alarm_headline
@@ -32,8 +32,9 @@ def run_monitor(**options: Any) -> None:
     path = options["state"]
     checked_outputs(options)
     with _alone_with(path):
-        with reading_errors([str(path)]):
-            state = opened_state(path if path and path.exists() else None)
+        saved = path if path and path.exists() else None
+        with InputWatch([str(saved)] if saved else []).reading():
+            state = opened_state(saved)
         job = Job(options | {"skipped": files_to_skip(state)})
         own = {name: options[name] for name in ("alarm_on", "reference", "lead")}
         result = job.computed(
@@ -44,10 +45,12 @@ def run_monitor(**options: Any) -> None:
         result = result.assign_attrs({SEEN_FILES: json.dumps(job.given.last_times)})
         is_new = state is None or state.attrs["progress"] != result.attrs["progress"]
         age_text, is_stale = _age_of_newest_case(result, max_age)
-        headline = [alarm_headline(result), *([] if is_new else ["Nothing was new."]), age_text]
+        # A note tells of starts that were new, and could not be taken.
+        unchanged = "The state is unchanged." if job.notes else "Nothing was new."
+        headline = [alarm_headline(result), *([] if is_new else [unchanged]), age_text]
         job.deliver(result, path if is_new else None, headline=" ".join(headline).strip())
     if is_stale:
-        print_notes([f"{age_text} That is over --max-age: check the feeds of both sides."])
+        print_notes([f"{age_text} That fails --max-age: check the feeds of both sides."])
     if rings_overall(result):
         sys.exit(_ALARM_STATUS)
     if is_stale:
@@ -61,6 +64,9 @@ def _age_of_newest_case(result: xr.Dataset, max_age: int | None) -> tuple[str, b
             raise InputError("--max-age needs starts that are dates: leave it out.")
         return "", False
     seconds = (datetime.datetime.now(datetime.UTC) - newest).total_seconds()
+    if seconds < -86400:
+        text = f"The newest case is valid at {newest:%Y-%m-%d %H:%M} UTC, which is in the future."
+        return text, max_age is not None
     age = f"{seconds / 86400:.0f} days" if seconds >= 2 * 86400 else f"{seconds / 3600:.0f} hours"
     text = f"The newest case was valid at {newest:%Y-%m-%d %H:%M} UTC, and is {age} old."
     return text, max_age is not None and seconds > max_age

@@ -7,8 +7,12 @@ from typing import Any
 
 import click
 
+from xtailcal.cli._config import read_config
+
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)
+# In the context's meta: why the standard output could not be written.
+UNPRINTED = "xtailcal.unprinted"
 
 
 def together(*options: Decorator) -> Decorator:
@@ -16,6 +20,13 @@ def together(*options: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda f, add: add(f), reversed(options), command)
 
 
+def _only_once(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> Any:
+    if len(set(values)) > 1:
+        raise click.BadParameter("one variable is judged at a time: run the command for each.")
+    return next(iter(values), None)
+
+
+ONCE: dict[str, Any] = {"multiple": True, "callback": _only_once}
 SEL = click.option(
     "--sel",
     multiple=True,
@@ -32,7 +43,9 @@ TAIL = click.option(
 )
 reads_forecasts = together(
     click.argument("forecast_path", metavar="FORECAST"),
-    click.option("-v", "--variable", metavar="NAME", help="The variable, if there are several."),
+    click.option(
+        "-v", "--variable", metavar="NAME", help="The variable, if there are several.", **ONCE
+    ),
     click.option("--member-dim", metavar="DIM", help="The members' dimension, if not evident."),
     click.option(
         "--members",
@@ -107,7 +120,9 @@ reads_forecasts = together(
 reads_inputs = together(
     reads_forecasts,
     click.argument("obs_path", metavar="[OBS]", required=False),
-    click.option("--obs", metavar="NAME", help="The observed variable, if named otherwise."),
+    click.option(
+        "--obs", metavar="NAME", help="The observed variable, if named otherwise.", **ONCE
+    ),
     click.option(
         "-f",
         "--forecast",
@@ -245,6 +260,13 @@ draws_curves = together(
 JSON = click.option(
     "--json", "as_json", is_flag=True, help="Print JSON for other programs, in place of text."
 )
+CONFIG = click.option(
+    "--config",
+    type=PATH,
+    is_eager=True,
+    callback=read_config,
+    help="Take options from this TOML file. Those that are typed come first.",
+)
 shows_result = together(
     JSON,
     click.option("--report", type=PATH, help="Write a report to pass on, as one HTML file."),
@@ -256,6 +278,11 @@ writes_result = together(
         "--output",
         type=PATH,
         help="Write the result as netCDF, or its summary as .csv or .json.",
+    ),
+    click.option(
+        "--cf-order",
+        is_flag=True,
+        help="Save a map with latitude and longitude last, as cdo needs.",
     ),
     shows_result,
     click.option(

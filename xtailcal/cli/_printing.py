@@ -1,12 +1,16 @@
 """What the commands print."""
 
+import contextlib
 import itertools
+import os
+import sys
 import textwrap
 from collections.abc import Collection, Iterable, Sequence
 
 import click
 
 from xtailcal._errors import for_command, printable
+from xtailcal.cli._options import UNPRINTED
 from xtailcal.presentation import Summary, text_table
 
 MOST_PRINTED_ROWS = 60
@@ -19,10 +23,22 @@ def terminal_text(text: str) -> str:
     return printable(for_command(text))
 
 
+def print_text(text: str, *, is_note: bool = False) -> None:
+    """Print, and go on if that fails, so that a full log cannot hide an alarm's exit status."""
+    try:
+        click.echo(text, err=is_note)
+    except OSError as error:
+        if not is_note and not isinstance(error, BrokenPipeError):
+            click.get_current_context().meta[UNPRINTED] = error.strerror
+        # Python would else fail again on what is left in the buffer, as it exits.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), (sys.stderr if is_note else sys.stdout).fileno())
+
+
 def print_notes(notes: Iterable[str]) -> None:
     """Print warnings to standard error."""
     for note in notes:
-        click.echo(f"Note: {terminal_text(note)}", err=True)
+        print_text(f"Note: {terminal_text(note)}", is_note=True)
 
 
 def aligned_lines(rows: Sequence[Sequence[str]], numeric: Collection[int] = ()) -> list[str]:

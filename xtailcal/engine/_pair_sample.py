@@ -17,7 +17,7 @@ from xtailcal.cf.roles import coord_with, dims_with, role
 from xtailcal.cf.times import durations
 from xtailcal.engine._batches import OBS, Chunk, InputKey
 from xtailcal.engine._boxes import Layout
-from xtailcal.forecasts import BoundForecast
+from xtailcal.forecasts import SUMMARY, BoundForecast, Summary
 
 # The sample has about so many cases, at up to so many places and leads, in so many runs of times.
 _SAMPLED_CASES, _MOST_PLACES, _MOST_LEADS, _RUNS = 30_000, 128, 3, 4
@@ -131,6 +131,8 @@ class PairSampler:
 def _inputs_of(numbered: tuple[int, BoundForecast]) -> tuple[dict[str, InputKey], bool]:
     number, model = numbered
     fields = model.fields
+    if SUMMARY in fields:
+        return {SUMMARY: InputKey("model", number, SUMMARY)}, False
     main = max(
         fields,
         key=lambda name: (fields[name].kind == "value", fields[name].array.size),
@@ -169,6 +171,8 @@ def _described(inputs: Mapping[str, Array], are_values: bool, turn: Array) -> Fo
     unknown = np.asarray(np.nan)
     if not inputs:
         return ForecastSample(unknown, unknown, unknown)
+    if SUMMARY in inputs:  # of a condensed ensemble
+        return ForecastSample(inputs[SUMMARY][..., Summary.MEAN], unknown, unknown)
     values = inputs["values"]
     count = np.sum(~np.isnan(values), axis=-1)
     centre = np.nansum(values, axis=-1) / count

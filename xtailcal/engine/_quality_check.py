@@ -1,7 +1,9 @@
 """Signs of trouble in the values: each chunk summarises its own, and all together decide."""
 
+import glob
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -21,7 +23,8 @@ from xtailcal.engine._batches import OBS, Chunk, InputKey
 from xtailcal.engine._boxes import Layout
 from xtailcal.engine._doubts import doubts_about
 from xtailcal.engine._pair_sample import PairSampler, Piece
-from xtailcal.inputs import PREPARATION, PairingDoubts, QualityFlag, QualityFlags
+from xtailcal.forecasts import Field
+from xtailcal.inputs import PREPARATION, PairingDoubts, QualityFlag, QualityFlags, Snapshot
 
 _GRID_ROLES = ("latitude", "longitude", "y", "x")
 # Sums are told from this many cases of each lead, in this many parts of the archive.
@@ -108,6 +111,7 @@ class QualityCheck:
     listed_axes: list[int]
     sampler: PairSampler | None  # None if the pairing is not to be checked
     models: list[str]
+    files: Snapshot  # those that the pass reads
 
     @classmethod
     def of(
@@ -138,6 +142,7 @@ class QualityCheck:
             accepted=cases.source.log.accepted,
             sampler=PairSampler.of(cases, dims) if checks_pairing else None,
             models=list(map(str, cases.forecasts)),
+            files=Snapshot(_files_of(inputs.unread)),
             seeks_rounding=seeks_rounding,
             listed_axes=[
                 axis for axis, dim in enumerate(dims) if role(labelled, dim) not in _GRID_ROLES
@@ -181,6 +186,7 @@ class QualityCheck:
     @np.errstate(all="ignore")
     def flags(self, found: list[ValueSummary]) -> QualityFlags:
         """What all chunks together show, of which this also warns."""
+        self.files.require_unchanged()
         flags, code, lead = QualityFlag(0), np.nan, np.nan
         observed = found[0]
         for (key, watched), seen in zip(self.watched.items(), found, strict=True):
@@ -215,6 +221,12 @@ class QualityCheck:
         )
         quality_flags.log_warnings(InputLog(self.accepted)).emit_warnings()
         return quality_flags
+
+
+def _files_of(fields: Iterable[Field]) -> list[str]:
+    """As far as their encodings name a file or a glob."""
+    sources = {str(one.array.encoding.get("source", "")) for one in fields}
+    return [path for x in sources for path in ([x] if os.path.exists(x) else glob.glob(x))]
 
 
 def _positions_present(

@@ -14,7 +14,7 @@ from xtailcal._types import Array, Resolution, Tail, Variable
 from xtailcal.arguments import Arguments, Cases, Event, resolve_cases, sample_observations
 from xtailcal.cf.chunks import choose_chunks, is_large_on_disk
 from xtailcal.cf.labels import stacked_texts
-from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, dims_with, stacked_levels
+from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, dims_with, require_all_members, stacked_levels
 from xtailcal.cf.rounding import Lattice, find_rounding
 from xtailcal.cf.storage import Storage
 from xtailcal.cf.units import units_attrs
@@ -155,6 +155,7 @@ def _members_of(cases: Cases) -> dict[str, Field]:
             field = model.fields["loc"]
         if field is None or not (model.kind.is_ensemble or model.kind == ForecastKind.SINGLE_RUN):
             raise _without_members("The forecast" if name is None else f"The forecast '{name}'")
+        require_all_members(field.array, "an event")
         is_variable = field.array.name in cases.source.dataset.data_vars
         is_taken = field.array.name in fields
         fields[str(field.array.name if is_variable and not is_taken else name or "forecast")] = (

@@ -16,9 +16,17 @@ from xtailcal.forecasts._base import (
     passes,
     rows_of,
 )
+from xtailcal.forecasts._condensed import (
+    SUMMARY,
+    Summary,
+    condensed,
+    condensed_labels,
+    own_threshold,
+)
 from xtailcal.forecasts._custom import Custom
 from xtailcal.forecasts._ensemble import ECDF, Ensemble
 from xtailcal.forecasts._integrals import CRPS_CONSTANTS, censored_crps
+from xtailcal.forecasts._members import Members
 from xtailcal.forecasts._mixture import Mixture
 from xtailcal.forecasts._noisy import with_noise
 from xtailcal.forecasts._parametric import Parametric
@@ -42,6 +50,7 @@ __all__ = [
     "FIT",
     "LEAST_LOG_CHANCE",
     "ONSET_WIDTH",
+    "SUMMARY",
     "Answer",
     "BoundForecast",
     "Custom",
@@ -51,6 +60,7 @@ __all__ = [
     "Field",
     "Forecast",
     "Forecasts",
+    "Members",
     "Mixture",
     "Parametric",
     "Probabilities",
@@ -60,9 +70,13 @@ __all__ = [
     "RoundingCells",
     "Source",
     "Splice",
+    "Summary",
     "as_forecast",
     "censored_crps",
+    "condensed",
+    "condensed_labels",
     "fingerprint",
+    "own_threshold",
     "passes",
     "require_tail",
     "resolve_forecasts",

@@ -11,6 +11,7 @@ from xtailcal._errors import InputError, option
 from xtailcal._flags import ForecastKind
 from xtailcal._random import member_uniforms
 from xtailcal._types import Array
+from xtailcal.cf.roles import require_all_members
 from xtailcal.forecasts._base import CASE_NUMBERS, BoundForecast, Distribution
 from xtailcal.forecasts._source import Field
 
@@ -25,6 +26,8 @@ def with_noise(model: BoundForecast, error: Field, seed: int) -> BoundForecast:
     """`model` as a forecast of the true value plus noise of the standard deviation `error`."""
     fields = model.fields | {_ERROR: error}
     if model.kind.is_ensemble:
+        for field in model.fields.values():
+            require_all_members(field.array, "an observation error")
         build = functools.partial(_noisy_members, build=model.build, seed=seed)
         return replace(model, fields=fields, build=build, is_random=True)
     if not model.complete:

@@ -13,6 +13,7 @@ import xarray as xr
 from xtailcal._errors import InputError
 from xtailcal._private import unread_data
 from xtailcal._types import Array
+from xtailcal.cf.chunks import LabelReader
 from xtailcal.cf.labels import as_slice
 from xtailcal.cf.log import InputLog
 from xtailcal.cf.roles import find_name, require_name, stacked_levels
@@ -45,9 +46,11 @@ class Field:
 class Source:
     """A dataset, and the units in which it is evaluated: the first that any field states."""
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    def __init__(self, dataset: xr.Dataset, computes_labels: bool = False) -> None:
+        """Coordinates in chunks are read from their file, and if it `computes_labels` else too."""
         self.log = InputLog().resume(dataset.attrs)
-        self._given = dataset
+        self._labels = LabelReader(computes_labels)
+        self._given = dataset = self._labels.read(dataset)
         self.dataset = plain_cf(dataset, self.log)
         self.units: str | None = None
         self.obs_storage = Storage()
@@ -61,6 +64,7 @@ class Source:
         if isinstance(value, str):
             value = self.dataset[require_name(value, self.dataset.variables, "variable")]
         elif isinstance(value, xr.DataArray):
+            value = self._labels.read(value)
             value = self.in_plain_cf(value if value.name is not None else value.rename(what))
         if isinstance(value, xr.DataArray):
             self._last = with_checked_masks(ready_to_read(value, self.log), self.log)

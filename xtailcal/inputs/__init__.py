@@ -25,6 +25,7 @@ from xtailcal.inputs._pair import declare, pair
 from xtailcal.inputs._quality_flags import Doubt, PairingDoubts, QualityFlag, QualityFlags
 from xtailcal.inputs._repairs import with_checked_masks
 from xtailcal.inputs._selection import select
+from xtailcal.inputs.files._damage import Snapshot
 from xtailcal.inputs.files._opening import format_of, matching_paths, open_file, ready_to_read
 from xtailcal.inputs.pairing._accounting import CASE_COUNTS
 from xtailcal.inputs.pairing._broadcasting import require_same_cases
@@ -44,7 +45,7 @@ from xtailcal.inputs.pairing._evidence import (
 )
 from xtailcal.inputs.pairing._fields import at_places, calendar_dims, entries_for, is_on_other_grid
 from xtailcal.inputs.pairing._matching import counterpart
-from xtailcal.inputs.pairing._models import name_in_model, named_models
+from xtailcal.inputs.pairing._models import MODELS, name_in_model, named_models
 from xtailcal.inputs.pairing._steps import PREPARATION, SOURCE_UNITS, PairingOptions
 from xtailcal.inputs.resampling._accumulation import forecast_over
 from xtailcal.inputs.resampling._interpolation import interpolated
@@ -53,6 +54,7 @@ from xtailcal.inputs.resampling._summing import mostly_falls
 
 __all__ = [
     "CASE_COUNTS",
+    "MODELS",
     "PREFERRED",
     "PREPARATION",
     "SOURCE_UNITS",
@@ -65,6 +67,7 @@ __all__ = [
     "QualityFlag",
     "QualityFlags",
     "Sides",
+    "Snapshot",
     "Wanted",
     "assume_units",
     "at_places",

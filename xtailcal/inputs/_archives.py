@@ -32,6 +32,7 @@ from xtailcal.inputs.pairing._candidates import (
     only_candidate,
     weather_variables,
 )
+from xtailcal.inputs.pairing._models import name_in_model, named_models
 from xtailcal.inputs.pairing._rows import on_a_cube
 
 Archive: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree | pd.DataFrame | str | os.PathLike[str]
@@ -79,7 +80,26 @@ def read_models(
     else:
         parts = {None: [_from_xarray(archive, Request("", side, declared, log))]}
     models = {model: _joined(own, archive, side, log) for model, own in parts.items()}
+    if side == "both" and None in models:
+        models = _by_saved_model(models[None], declared)
     return {model: with_wind_speed(x, declared.variables, log) for model, x in models.items()}
+
+
+def _by_saved_model(dataset: xr.Dataset, declared: Declarations) -> dict[str | None, xr.Dataset]:
+    """Each model that `pair` had lined up, unless some variable is asked for by name."""
+    names = named_models(dataset)
+    if len(names) < 2 or declared.variables:
+        return {None: dataset}
+    models: dict[str | None, xr.Dataset] = {}
+    for name in names:
+        others = {dim for other in names for dim in dataset[other].dims} - set(dataset[name].dims)
+        own = dataset.drop_vars(set(names) - {name}).drop_dims(others)
+        suffix = name_in_model("", name)
+        models[name] = own.rename(
+            {d: str(d).removesuffix(suffix) for d in own.dims if str(d).endswith(suffix)}
+        )
+        models[name].set_close(dataset.close)
+    return models
 
 
 def _from_xarray(archive: object, request: Request) -> xr.Dataset:
@@ -109,6 +129,7 @@ def _read_files(request: Request) -> Parts:
     # Centres publish an index beside each GRIB file, which a glob is apt to take in.
     paths = [path for path in paths if Path(path).suffix not in (".idx", ".index")] or paths
 
+    request.log.files += [str(path) for path in paths if str(path) not in request.log.files]
     by_reader: dict[Any, list[Any]] = {}
     for path in paths:
         if is_address(path):

@@ -13,6 +13,7 @@ from xtailcal.methods._case_values import (
     quantile_threshold,
 )
 from xtailcal.methods._compare import compare, comparison
+from xtailcal.methods._condense import condense
 from xtailcal.methods._defaults import (
     Asked,
     own_return_levels,
@@ -47,6 +48,7 @@ __all__ = [
     "combined_ratio",
     "compare",
     "comparison",
+    "condense",
     "confidence_interval",
     "described_result",
     "evaluate",

@@ -26,7 +26,7 @@ from xtailcal.methods._defaults import Asked, thresholds_or_default, u_or_defaul
 from xtailcal.methods._evaluate import evaluation
 from xtailcal.methods._provenance import records_call
 from xtailcal.methods._verdict_result import VerdictPlan
-from xtailcal.results import ResultKind, checked_tolerance
+from xtailcal.results import ResultKind, checked_tolerance, with_status
 
 
 @records_call
@@ -199,4 +199,4 @@ def assess(
     settings = settings_for(cases, u=u_or_default(cases, u), x=x, level=level, cautious=True)
     plan = VerdictPlan(cases, thresholds, settings, trust_range)
     result = evaluation(cases, plan.requests(sweep), plan.settings)
-    return plan.labelled(result, tolerance).assign_attrs(ResultKind.ASSESS.attrs)
+    return with_status(plan.labelled(result, tolerance).assign_attrs(ResultKind.ASSESS.attrs))

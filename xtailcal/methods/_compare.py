@@ -30,7 +30,7 @@ from xtailcal.methods._defaults import Asked, thresholds_or_default, u_or_defaul
 from xtailcal.methods._evaluate import evaluation
 from xtailcal.methods._provenance import records_call
 from xtailcal.methods._verdict_result import VerdictPlan
-from xtailcal.results import SCORES, Note, ResultKind, checked_tolerance
+from xtailcal.results import SCORES, Note, ResultKind, checked_tolerance, with_status
 from xtailcal.statistics import Brier, CensoredLogScore, FairTwcrps, Twcrps
 
 _SCORES = (*SCORES, FairTwcrps.name, CensoredLogScore.name)
@@ -186,9 +186,10 @@ def compare(
     thresholds = thresholds_or_default(
         cases, Asked(threshold, quantile, climatology, return_period)
     )
-    return comparison(
+    result = comparison(
         cases, thresholds, reference, u=u, level=level, tolerance=tolerance, trust_range=trust_range
     )
+    return with_status(result)
 
 
 def comparison(

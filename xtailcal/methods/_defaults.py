@@ -26,7 +26,8 @@ from xtailcal.arguments import (
     unit_levels,
 )
 from xtailcal.cf.roles import find_name
-from xtailcal.forecasts import Field, Probabilities
+from xtailcal.cf.units import units_attrs
+from xtailcal.forecasts import SUMMARY, Field, Probabilities, own_threshold
 from xtailcal.methods._case_values import ShareOrigin, exceedance_probability
 
 # The probabilities of exceeding a default threshold. The smallest that leaves enough events is
@@ -202,9 +203,12 @@ def _return_period_choice(periods: object, levels: float | list[float]) -> str:
     return f"Each place's {_named(levels)} quantile, which is passed once in {named} on average."
 
 
-def _natural_thresholds(cases: Cases) -> Grid | None:
+def _natural_thresholds(cases: Cases) -> Threshold | None:
     """Those that follow from the kind of event or of forecast, if any do."""
     scale = cases.event and cases.event.scale
+    if summaries := [model.fields[SUMMARY] for model in cases.models if SUMMARY in model.fields]:
+        cases.choices.append("The threshold at which the forecast was condensed.")
+        return own_threshold(summaries[0], units_attrs(cases.source.units))
     if scale == "excess":
         cases.choices.append("The threshold 0, beyond which the event has occurred.")
         return 0

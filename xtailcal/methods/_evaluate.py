@@ -26,7 +26,7 @@ from xtailcal.forecasts import Forecasts
 from xtailcal.methods._calculation import Request, calibration_request, own_names, settings_for
 from xtailcal.methods._caveats import caveat_attrs
 from xtailcal.methods._provenance import described_result, records_call
-from xtailcal.results import Note, ResultKind, as_json
+from xtailcal.results import Note, ResultKind, as_json, with_status
 from xtailcal.statistics import SUMMARY_STATISTICS, Dependence, Marginal, OutsidePoints
 
 _SUFFIXES = ("", "_lower", "_upper")
@@ -192,7 +192,9 @@ def evaluate(
     )
     settings = settings_for(cases, u=u, x=x, level=level)
     requests = evaluation_requests(cases, cases.thresholds(threshold), settings, sweep=sweep)
-    return evaluation(cases, requests, settings).assign_attrs(ResultKind.EVALUATE.attrs)
+    return with_status(
+        evaluation(cases, requests, settings).assign_attrs(ResultKind.EVALUATE.attrs)
+    )
 
 
 def evaluation_requests(

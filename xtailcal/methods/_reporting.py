@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal._flags import require_known_version
 from xtailcal.presentation import (
     findings_table,
     misses_table,
@@ -18,7 +19,6 @@ from xtailcal.presentation import (
 from xtailcal.results import (
     as_result,
     check_outputs,
-    require_known_version,
     require_range,
     significance,
     write_all,

@@ -36,13 +36,10 @@ from xtailcal.arguments import (
     resolve_cases,
     uniform_resolution,
 )
-from xtailcal.cf.chunks import streamed
 from xtailcal.cf.intervals import parse_period
 from xtailcal.cf.labels import comparable_labels
 from xtailcal.cf.roles import TIMES, coord_with, dims_with, holds_dates
-from xtailcal.cf.storage import decoded
 from xtailcal.cf.times import start_text, times_as_numbers
-from xtailcal.cf.units import IDENTITY
 from xtailcal.engine import Statistic, require_room
 from xtailcal.forecasts import FIT, Forecasts
 from xtailcal.methods import (
@@ -53,6 +50,7 @@ from xtailcal.methods import (
     settings_for,
     thresholds_or_default,
 )
+from xtailcal.monitoring._arrivals import are_due, observations_at, warn_of_late_starts
 from xtailcal.monitoring._calendar import lead_lengths, numbered_by_label
 from xtailcal.monitoring._progress import Progress
 from xtailcal.monitoring._rule import ReferencePeriod, Rule
@@ -240,10 +238,13 @@ def _next_state(
             warnings.warn(note_text(progress.notes[-1]), PairingWarning, stacklevel=3)
 
     # Only the observations of new starts are read here, to see which have come.
-    unseen = np.flatnonzero(times_as_numbers(time) > progress.earliest_open)
-    obs = cases.obs.array.isel({time.dims[0]: unseen}, missing_dims="ignore")
-    obs = decoded(streamed(obs), IDENTITY, None).compute()
-    new_starts, is_due = progress.advance(obs, time[unseen], lead, cases, seeks_rounding, rule)
+    warn_of_late_starts(cases, time, state, progress)
+    unseen = np.flatnonzero(are_due(cases, time, progress))
+    cases.source.log.emit_warnings()
+    new_starts, is_due = np.empty(0), np.empty((0, 0), bool)
+    if len(unseen):
+        obs = observations_at(cases, time, unseen)
+        new_starts, is_due = progress.advance(obs, time[unseen], lead, cases, seeks_rounding, rule)
     if not len(new_starts):
         if state is None:
             raise InputError("No start has an observation yet: begin once the first has come.")

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal._flags import require_known_version
 from xtailcal._types import Array
 from xtailcal.arguments import Cases, Thresholds
 from xtailcal.cf.times import times_as_numbers
@@ -21,7 +22,7 @@ from xtailcal.monitoring._betting import Streams
 from xtailcal.monitoring._calendar import numbered_by_label
 from xtailcal.monitoring._material import Watch
 from xtailcal.monitoring._progress import Progress
-from xtailcal.results import require_known_version, with_own_names
+from xtailcal.results import with_own_names
 
 # In a state that the command has written: `InputLog.last_times`, in JSON.
 SEEN_FILES = "seen_files"

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, listing, require_choice
+from xtailcal._flags import require_known_version
 from xtailcal._types import Array, Dims, Quantity
 from xtailcal.arguments import require_paired
 from xtailcal.cf.chunks import choose_chunks, streamed
@@ -20,7 +21,7 @@ from xtailcal.cf.units import IDENTITY, to_number, units_attrs, units_of
 from xtailcal.forecasts import CRPS_CONSTANTS, Field, Parametric, Source, fingerprint
 from xtailcal.postprocess._minimising import SEASONAL_TERMS, EmosFit, fit_one
 from xtailcal.postprocess._moments import ensemble_moments
-from xtailcal.results import file_attrs, require_known_version, savable_coord, with_stacked
+from xtailcal.results import file_attrs, savable_coord, with_stacked
 
 _LONG_NAMES = {
     "a": "intercept of the location",

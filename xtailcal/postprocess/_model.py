@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError, option
+from xtailcal._flags import require_known_version
 from xtailcal.cf.intervals import parse_period
 from xtailcal.cf.labels import locate
 from xtailcal.cf.log import InputLog
@@ -37,7 +38,7 @@ from xtailcal.postprocess._record import (
     with_training_units,
 )
 from xtailcal.postprocess._repair import apply_tail
-from xtailcal.results import DEFINITION, require_known_version, savable_coord, with_own_names
+from xtailcal.results import DEFINITION, savable_coord, with_own_names
 
 _EMOS, _TAIL = "emos_", "tail_"
 _AS_RECORDED = PairingOptions()

@@ -2,6 +2,7 @@
 
 import math
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -9,7 +10,7 @@ from xtailcal._compile import compiled
 from xtailcal._errors import InputError, require_choice
 from xtailcal._types import Array, Quantity
 from xtailcal.cf.chunks import streamed
-from xtailcal.cf.roles import distribution_dim
+from xtailcal.cf.roles import distribution_dim, require_all_members
 from xtailcal.cf.storage import Storage
 from xtailcal.cf.units import conversion, units_attrs, units_of
 from xtailcal.forecasts import Parametric, Source
@@ -66,6 +67,7 @@ def ensemble_moments(
     if not isinstance(members, xr.DataArray):
         raise InputError(f"members must be a DataArray, such as ds['forecast'], not '{members}'.")
     members = streamed(Source(xr.Dataset()).array(members, "members"))
+    require_all_members(members, "a fitted or smoothed forecast")
     dim = distribution_dim(members, "member", member_dim)
     storage = Storage.of(members, conversion(units_of(members.attrs), units, "the members"))
     mean, spread = xr.apply_ufunc(
@@ -83,6 +85,19 @@ def ensemble_moments(
     mean.attrs = Storage().against(storage).attrs | units_attrs(units)
     spread.attrs = units_attrs(units)
     return mean.rename("ensemble_mean"), spread.rename("ensemble_sd")
+
+
+def pair_of_moments(
+    members: xr.DataArray, member_dim: str | None, units: str | None
+) -> xr.DataArray:
+    """Two members in memory that have the ensemble's mean and spread, from one pass over it."""
+    mean, spread = dask.compute(*ensemble_moments(members, member_dim, units))
+    if mean.count() and not spread.count():
+        raise InputError(
+            "The forecast has one member, and so no spread for a model to go by: give an ensemble."
+        )
+    pair = mean.variable + spread.variable * xr.Variable("member", [-(0.5**0.5), 0.5**0.5])
+    return xr.DataArray(pair, mean.coords, name=members.name, attrs=mean.attrs)
 
 
 def _moments(members: Array, storage: Storage) -> tuple[Array, Array]:

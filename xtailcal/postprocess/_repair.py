@@ -4,13 +4,14 @@ import numpy as np
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal._flags import require_known_version
 from xtailcal._types import Array, Dims, Resolution, Tail, Threshold, Variable, Weights
 from xtailcal.arguments import Arguments, Cases, Thresholds, resolve_cases
 from xtailcal.cf.storage import decoded
 from xtailcal.cf.units import units_attrs
 from xtailcal.forecasts import Forecast, Forecasts, Repaired, RoundingCells, Splice, require_tail
 from xtailcal.methods import Request, described_result, own_names, settings_for
-from xtailcal.results import require_known_version, savable_coord
+from xtailcal.results import savable_coord
 from xtailcal.statistics import Counts, TailFit
 
 

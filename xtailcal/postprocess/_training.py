@@ -43,6 +43,7 @@ from xtailcal.methods import (
 )
 from xtailcal.postprocess._emos import apply_emos, fit_emos
 from xtailcal.postprocess._model import joined_stages, model_forecast, with_preparation
+from xtailcal.postprocess._moments import pair_of_moments
 from xtailcal.postprocess._raw import as_members, definition_of, own_family
 from xtailcal.postprocess._record import with_training_record
 from xtailcal.postprocess._repair import fit_tail
@@ -90,8 +91,7 @@ class Folds(NamedTuple):
 class Training:
     """What is fitted, and over which dimensions."""
 
-    members: xr.DataArray
-    member_dim: str | None
+    members: xr.DataArray  # two in memory, with the raw forecast's mean and spread
     threshold: Threshold | None
     quantile: float | None = None  # in place of the threshold
     tail: Tail
@@ -110,7 +110,6 @@ class Training:
             self.family,
             dim=self.emos_pools,
             censor_below=self.censor_below,
-            member_dim=self.member_dim,
             seasonal=self.seasonal,
         ).compute()
 
@@ -126,7 +125,7 @@ class Training:
             dataset,
             threshold,
             obs=obs,
-            forecast=apply_emos(emos, self.members, member_dim=self.member_dim),
+            forecast=apply_emos(emos, self.members),
             preserve_dims=self.tail_keeps,
             weights=self.weights,
             tail=self.tail,
@@ -279,8 +278,7 @@ def fit_model(
         raise InputError(f"A model is fitted over '{timeline.dim}': keep another dimension.")
     emos_keeps = kept or _dims_with_own_emos(observed, cases, timeline)
     training = Training(
-        members=members,
-        member_dim=member_dim,
+        members=pair_of_moments(members, member_dim, cases.source.units),
         threshold=threshold,
         quantile=quantile,
         tail=tail,
@@ -306,8 +304,8 @@ def fit_model(
     held_out = training.out_of_sample(ds, observed, folds, emos_by_fold)
     rivals = {
         "raw": raw,
-        "EMOS": model_forecast(held_out, members, member_dim, repaired=False),
-        "repaired": model_forecast(held_out, members, member_dim, repaired=True),
+        "EMOS": model_forecast(held_out, training.members, None, repaired=False),
+        "repaired": model_forecast(held_out, training.members, None, repaired=True),
     }
     if threshold is None:  # each fold's own quantiles, which its observations have not entered
         threshold = held_out["tail_threshold"].assign_attrs(
@@ -418,10 +416,7 @@ def _with_seasons_if_better(
         name: [own.fit_emos(training_obs) for training_obs in folds.training_sets(obs)]
         for name, own in trainings.items()
     }
-    rivals = {
-        name: apply_emos(folds.joined(own), training.members, member_dim=training.member_dim)
-        for name, own in fits.items()
-    }
+    rivals = {name: apply_emos(folds.joined(own), training.members) for name, own in fits.items()}
     result = compare(dataset, -np.inf, obs=obs, forecast=rivals, resolution=None, u=[0.5])
     # Needless terms cost skill out of sample, so a gain need not be significant as well.
     skill = float(result["twcrps_skill"].sel(model="seasonal"))

@@ -28,7 +28,6 @@ from xtailcal.results._format import (
     is_lower_tail,
     kind_of,
     quality_log,
-    require_known_version,
     require_result,
     threshold_dims,
     with_validation,
@@ -78,12 +77,14 @@ from xtailcal.results._rows import (
 )
 from xtailcal.results._saving import (
     as_json,
+    in_cf_order,
     netcdf_writer,
     savable_attrs,
     savable_coord,
     with_own_names,
     with_stacked,
 )
+from xtailcal.results._status import with_status
 from xtailcal.results._verdicts import passing_share, pooled_faults, remedies_for, verdicts_of
 from xtailcal.results._writing import (
     check_outputs,
@@ -136,6 +137,7 @@ __all__ = [
     "group_faults",
     "has_findings",
     "has_range",
+    "in_cf_order",
     "is_lower_tail",
     "is_map",
     "kind_of",
@@ -155,7 +157,6 @@ __all__ = [
     "remedies_for",
     "remove_temporary_files",
     "repair_verdict",
-    "require_known_version",
     "require_range",
     "require_result",
     "rings_overall",
@@ -173,6 +174,7 @@ __all__ = [
     "with_own_names",
     "with_repair_outcome",
     "with_stacked",
+    "with_status",
     "with_validation",
     "write_all",
 ]

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xtailcal._cutoffs import ALARM_LOG_RATIO, ALARM_PIT_DISTANCE, ALARM_PIT_NOISE, CLEAR_EVIDENCE
-from xtailcal._flags import NoteCode
-from xtailcal.results._format import MONITORED_LEAD, require_known_version, threshold_dims
+from xtailcal._flags import NoteCode, require_known_version
+from xtailcal.results._format import MONITORED_LEAD, threshold_dims
 from xtailcal.results._notes import known_notes
 from xtailcal.results._records import Alarm, Fault, Note, Status, Verdict
 from xtailcal.results._rows import flat_columns

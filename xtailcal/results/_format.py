@@ -8,15 +8,11 @@ from typing import Any
 import xarray as xr
 
 from xtailcal._errors import InputError
+from xtailcal._flags import require_known_version
 from xtailcal._version import __version__
 from xtailcal.cf.log import InputLog
 from xtailcal.inputs import PairingDoubts, QualityFlags
 from xtailcal.results._saving import as_json, with_own_names
-
-# Raise this only together with a migration in `require_result` and a saved file among the tests.
-# A file states the lowest version that reads it rightly. Version 2 is of seasonal coefficients,
-# and of the states of monitors that ring for material faults.
-FORMAT_VERSION = 2
 
 # In a model whose raw forecast is no ensemble: that forecast's definition, as text.
 DEFINITION = "raw_definition"
@@ -72,16 +68,6 @@ def file_attrs(title: str, version: int = 1) -> dict[str, Any]:
         "xtailcal_version": __version__,
         "xtailcal_format_version": version,
     }
-
-
-def require_known_version(dataset: xr.Dataset) -> None:
-    """Refuse a file that a later release has written in a newer format."""
-    version = dataset.attrs.get("xtailcal_format_version", 1)
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"This file has format version {version}, and xtailcal {__version__} reads up to "
-            f"{FORMAT_VERSION}: upgrade xtailcal."
-        )
 
 
 def require_result(dataset: xr.Dataset, *names: str) -> None:

@@ -20,7 +20,10 @@ class Status(enum.StrEnum):
 
 
 class Fault(enum.StrEnum):
-    """The codes in the column ``faults`` of a summary. No code is a part of another."""
+    """The codes in the column ``faults`` of a summary. No code is a part of another.
+
+    Their order gives the bits of ``verdict_faults``, so a new one goes last.
+    """
 
     # Of the tail.
     TOO_FEW_FORECAST = enum.auto()

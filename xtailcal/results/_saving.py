@@ -13,11 +13,17 @@ import xarray as xr
 from xarray.indexes import PandasMultiIndex
 
 from xtailcal.cf.labels import label_text, stacked_texts
-from xtailcal.cf.roles import holds_dates
+from xtailcal.cf.roles import TIMES, dims_with, holds_dates, role
 
 _OWN_NAMES = "xtailcal_own_names"
 # In bytes, of the 256 that netCDF allows.
 _LONGEST_NAME = 240
+_GRID_ATTRS: dict[str, dict[str, str]] = {
+    "y": {"axis": "Y"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+    "x": {"axis": "X"},
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+}
 
 
 class _SavableIndex(PandasMultiIndex):
@@ -65,8 +71,9 @@ def savable_coord(coord: xr.Variable) -> xr.Variable:
     coord.encoding = {}
     if coord.dtype.kind == "f":
         coord.encoding = {"_FillValue": None}
-    elif coord.dtype.kind == "U" or (coord.dtype.kind == "O" and _holds_text(coord)):
+    elif coord.chunks is None and (coord.dtype.kind == "U" or _holds_text(coord)):
         # The netCDF library can crash on a file of variable-length strings that is opened twice.
+        # Lazy text stays so all the same, as xarray would read the archive to find its width.
         coord.encoding = {"dtype": "S1"}
     return coord
 
@@ -85,6 +92,10 @@ def netcdf_writer(dataset: xr.Dataset) -> Callable[[Path], object]:
         if allowed != name:
             own_names[allowed] = name
     dataset = dataset.rename({name: allowed for allowed, name in own_names.items()})
+    labels = [name for name, x in dataset.coords.items() if x.dtype.kind == "U" and not x.encoding]
+    dataset = dataset.assign_coords(
+        {name: savable_coord(dataset.variables[name]) for name in labels}
+    )
     texts = {key: x for key, x in dataset.attrs.items() if isinstance(x, str)}
     # A path's bytes need not be UTF-8, as the attributes must be.
     attrs = {key: x.encode(errors="backslashreplace").decode() for key, x in texts.items()}
@@ -132,4 +143,22 @@ def _is_mixed(coord: xr.Variable) -> bool:
 
 
 def _holds_text(coord: xr.Variable) -> bool:
-    return coord.chunks is None and all(isinstance(label, str) for label in coord.values.flat)
+    return coord.dtype.kind == "O" and all(isinstance(label, str) for label in coord.values.flat)
+
+
+def in_cf_order(result: xr.Dataset) -> xr.Dataset:
+    """With a grid's dimensions last, and described so that tools such as cdo see the grid."""
+    grid = [dim for kind in _GRID_ATTRS for dim in dims_with(result, kind)]
+    result = result.transpose(*dims_with(result, *TIMES), ..., *grid).copy()
+    on_grid = [x for x in result.coords if result[x].ndim and set(result[x].dims) <= set(grid)]
+    for name in on_grid:
+        if (kind := role(result, name)) in _GRID_ATTRS:
+            result.variables[name].attrs = _GRID_ATTRS[kind] | result.variables[name].attrs
+    # cdo takes whatever a variable lists as its coordinates for a part of its grid.
+    positions = [x for x in on_grid if x not in grid and role(result, x) in _GRID_ATTRS]
+    for array in result.data_vars.values():
+        if grid and set(grid) <= set(array.dims):
+            result.variables[array.name].encoding["coordinates"] = (
+                " ".join(map(str, positions)) or None
+            )
+    return result

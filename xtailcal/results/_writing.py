@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -21,8 +22,8 @@ _SUFFIXES = {
     ".yaml .pkl .npy .npz .tif .tiff .png .jpg .jpeg .svg .pdf .eps .docx",
 }
 _TEMPORARY_FILES: set[Path] = set()
-# A spreadsheet takes a cell that begins with one of these for a formula.
-_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet takes a cell that begins so for a formula, and passes over what it cannot show.
+_FORMULA = re.compile(r"[\s\x00-\x1f\ufeff\u200b]*[-=+@\uff1d\uff0b\uff0d\uff20]| *[\t\r\n]")
 
 
 def output_format(path: Path, *offered: str) -> str:
@@ -39,7 +40,7 @@ def csv_writer(table: pd.DataFrame) -> Callable[[Path], None]:
     """A function that writes `table` with its index, and no text that a spreadsheet would run."""
 
     def as_text(cell: object) -> object:
-        is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS)
+        is_formula = isinstance(cell, str) and _FORMULA.match(cell)
         return f"'{cell}" if is_formula else cell
 
     flat = table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
@@ -73,7 +74,10 @@ def check_outputs(outputs: Iterable[Path | None], patterns: Iterable[str]) -> No
             probe.unlink()
 
 
-def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+def write_all(
+    writers: Mapping[Path, Callable[[Path], object]],
+    before_renaming: Callable[[], None] = lambda: None,
+) -> None:
     """Write each file under a temporary name, and rename them once all are complete."""
     staged = {path.resolve(): (_beside(path.resolve()), write) for path, write in writers.items()}
     _TEMPORARY_FILES.update(temporary for temporary, _ in staged.values())
@@ -83,6 +87,7 @@ def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
                 write(temporary)
                 with open(temporary, "rb+") as file:
                     os.fsync(file.fileno())
+        before_renaming()
         for target, (temporary, _) in staged.items():
             with _reporting(target):
                 if target.exists():

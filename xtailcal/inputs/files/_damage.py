@@ -4,7 +4,7 @@ import glob
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -122,3 +122,30 @@ def _is_array(folder: Path) -> bool:
     if (described := folder / "zarr.json").exists():
         return json.loads(described.read_bytes()).get("node_type") == "array"
     return (folder / ".zarray").exists()
+
+
+class Snapshot:
+    """The state of some files and stores, to tell later whether they have changed."""
+
+    def __init__(self, paths: Iterable[str | os.PathLike[str]]) -> None:
+        self._stamps = {os.path.abspath(path): _stamp(path) for path in paths}
+
+    def require_unchanged(self) -> None:
+        """What is cut off or removed during a run would have been read as zeros."""
+        for path, stamp in self._stamps.items():
+            if _stamp(path) != stamp:
+                raise InputError(
+                    f"'{path}' was changed, replaced or removed while it was being read: run again "
+                    "once it is complete."
+                )
+
+
+def _stamp(path: str | os.PathLike[str]) -> tuple[int, ...] | None:
+    """The sizes and times of a file, or of all files of a store together."""
+    path = os.fspath(path)
+    try:
+        names = [os.path.join(folder, x) for folder, _, own in os.walk(path) for x in own]
+        states = [(x.st_size, x.st_mtime_ns, x.st_ctime_ns) for x in map(os.stat, names or [path])]
+    except OSError:
+        return None
+    return len(states), *map(sum, zip(*states, strict=True))

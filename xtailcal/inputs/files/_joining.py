@@ -1,6 +1,7 @@
 """Joining the files of a glob, each of which keeps its own packing, range and order."""
 
 from collections.abc import Hashable
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,32 +10,83 @@ import xarray as xr
 from xtailcal.cf.chunks import chunked, with_coords_read
 from xtailcal.cf.labels import comparable_labels, ids_along, only_counts
 from xtailcal.cf.log import InputLog
-from xtailcal.cf.roles import DISTRIBUTIONS, PLACES, RELATION, TIMES, coord_with, dims_with, role
+from xtailcal.cf.roles import (
+    CONDENSED,
+    DISTRIBUTIONS,
+    PLACES,
+    RELATION,
+    TIMES,
+    coord_with,
+    dims_with,
+    holds_dates,
+    role,
+)
 from xtailcal.cf.storage import ROUNDING, Storage, decoded, unpacked
-from xtailcal.cf.times import PERIOD
+from xtailcal.cf.times import PERIOD, start_text, times_as_numbers
 from xtailcal.cf.units import IDENTITY, conversion, converts, units_of
 from xtailcal.inputs.files._gaps import with_gaps_filled
 
 _AXES = ("start", "lead", "member", "station", "level", "quantile", "threshold")
+# Times have a gap where they lie so many times as far apart as at this quantile of their steps.
+_GAP, _USUAL_STEP = 1.5, 0.75
 
 
 def join_files(parts: list[xr.Dataset], log: InputLog) -> xr.Dataset:
     """One lazy dataset. Raises a ValueError that says why, if the parts do not make one."""
     members = [coord_with(part, "member") for part in parts]
+    if len({None if coord is None else coord.attrs.get(CONDENSED) for coord in members}) > 1:
+        raise ValueError("they are not all condensed, or not to the same tail")
     share = len({coord.values.tobytes() for coord in members if coord is not None}) or 1
     parts = _decoded_alike([with_coords_read(chunked(part, share)) for part in parts])
     parts = with_gaps_filled(_in_one_order(_with_dims_to_join(parts)), log)
-    combined = xr.combine_by_coords(
-        parts,
-        data_vars="minimal",
-        coords="minimal",
-        compat="override",
-        join="exact",
-        combine_attrs="override",
-    )
-    assert isinstance(combined, xr.Dataset)
+    combined = _combined(parts)
     _require_nothing_overridden(parts, combined)
+    _note_gaps_in_starts(combined, log)
     return combined
+
+
+def _combined(parts: list[xr.Dataset]) -> xr.Dataset:
+    """Along each dimension in which they differ. Labels that interleave are put in rising order."""
+    how: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
+    how |= {"join": "exact", "combine_attrs": "override"}
+    try:
+        return cast(xr.Dataset, xr.combine_by_coords(parts, **how))
+    except ValueError:
+        shared = [dim for dim in parts[0].dims if all(dim in part.indexes for part in parts)]
+        for dim in shared:
+            pieces: dict[tuple, list[xr.Dataset]] = {}
+            for part in parts:
+                pieces.setdefault(tuple(part.indexes[dim]), []).append(part)
+            labels = [label for own in pieces for label in own]
+            if len(pieces) > 1 and len(set(labels)) == len(labels):
+                joined = xr.concat(
+                    [_combined(x) if x[1:] else x[0] for x in pieces.values()], dim, **how
+                )
+                return joined.sortby(dim)
+        raise
+
+
+def _note_gaps_in_starts(dataset: xr.Dataset, log: InputLog) -> None:
+    """A file that a glob lacks would else leave no trace."""
+    starts = coord_with(dataset, "start", "time")
+    if (
+        starts is None
+        or starts.dims != (starts.name,)
+        or not holds_dates(starts)
+        or starts.size < 4
+    ):
+        return
+    times = np.unique(times_as_numbers(starts))
+    steps = np.diff(times)
+    if len(gaps := np.flatnonzero(steps > _GAP * np.quantile(steps, _USUAL_STEP, method="lower"))):
+        longest = gaps[steps[gaps].argmax()]
+        ends = " and ".join(start_text(x, starts) for x in times[longest : longest + 2])
+        more = f", which is the longest of {len(gaps)} gaps" if len(gaps) > 1 else ""
+        log.assume(
+            "gaps",
+            f"The files have no '{starts.name}' between {ends}{more}",
+            "check that none is absent",
+        )
 
 
 def _decoded_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -64,7 +116,7 @@ def _require_same_quantity(name: Hashable, pieces: list[xr.DataArray]) -> None:
         is_stated = first and units and converts(units, first)
         if not is_stated or conversion(units, first, "") != IDENTITY:
             raise ValueError(f"'{name}' is not in the same units in all of them")
-    for key in "standard_name", "cell_methods":
+    for key in "standard_name", "cell_methods", "xtailcal_event":
         if len({str(piece.attrs[key]) for piece in pieces if key in piece.attrs}) > 1:
             raise ValueError(f"'{name}' does not have the same {key} in all of them")
 

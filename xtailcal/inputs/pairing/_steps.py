@@ -13,7 +13,16 @@ from xtailcal._errors import InputError, option, require_choice
 from xtailcal.cf.chunks import choose_chunks, on_disk, streamed, with_coords_read
 from xtailcal.cf.labels import label_text
 from xtailcal.cf.log import InputLog
-from xtailcal.cf.roles import DISTRIBUTIONS, PLACES, ROLE, TIMES, dims_with, require_name, role
+from xtailcal.cf.roles import (
+    DISTRIBUTIONS,
+    PLACES,
+    ROLE,
+    TIMES,
+    dims_with,
+    require_all_members,
+    require_name,
+    role,
+)
 from xtailcal.cf.rows import EXTRA, table_keys
 from xtailcal.cf.storage import MISSING, PACKING_ERROR, decoded
 from xtailcal.cf.times import PERIOD, valid_times
@@ -202,6 +211,8 @@ def _resampled(
         margin = np.timedelta64(366, "D") if may_sum else None
         obs = on_a_cube(obs, valid_times(forecast, method.time_is), margin)
     sums = method.sums or (is_cube and must_be_summed(forecast["forecast"], obs))
+    if sums or method.interpolate:
+        require_all_members(forecast, "interpolating or summing")
     if is_cube:
         warn_of_guessed_intervals(forecast["forecast"], obs, sums, log)
     if method.interpolate is not None:
@@ -320,5 +331,6 @@ def _in_units(forecast: xr.DataArray, units: str | None) -> xr.DataArray:
     convert = conversion(own, units, "the forecasts")
     if convert == IDENTITY:
         return forecast
+    require_all_members(forecast, "a change of units")
     converted = decoded(streamed(forecast), convert, units)
     return converted.assign_attrs({SOURCE_UNITS: forecast.attrs.get(SOURCE_UNITS, str(own))})
