@@ -199,7 +199,8 @@ def test_skipped_days_are_passed_over_and_not_taken_up_later():
     ds = rain()
     gappy = ds.drop_isel(time=[25, 26])
     state = gappy.isel(time=slice(30)).tailcal.monitor(1)
-    assert_same(ds.tailcal.monitor(1, state=state), gappy.tailcal.monitor(1))
+    with pytest.warns(xt.PairingWarning, match="2 starts .* are left out"):
+        assert_same(ds.tailcal.monitor(1, state=state), gappy.tailcal.monitor(1))
 
 
 @pytest.mark.parametrize("kept", [None, "station"])

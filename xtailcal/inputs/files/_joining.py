@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xtailcal._errors import listing
 from xtailcal.cf.chunks import chunked, with_coords_read
 from xtailcal.cf.labels import comparable_labels, ids_along, only_counts
 from xtailcal.cf.log import InputLog
@@ -59,10 +60,11 @@ def _combined(parts: list[xr.Dataset]) -> xr.Dataset:
                 pieces.setdefault(tuple(part.indexes[dim]), []).append(part)
             labels = [label for own in pieces for label in own]
             if len(pieces) > 1 and len(set(labels)) == len(labels):
-                joined = xr.concat(
-                    [_combined(x) if x[1:] else x[0] for x in pieces.values()], dim, **how
-                )
-                return joined.sortby(dim)
+                rows = [_combined(x) if x[1:] else x[0] for x in pieces.values()]
+                differing = [x for x in shared if len({tuple(r.indexes[x]) for r in rows}) > 1]
+                if len(differing) > 1:
+                    raise ValueError(f"they differ in {listing(differing)} at once") from None
+                return xr.concat(rows, dim, **how).sortby(dim)
         raise
 
 
