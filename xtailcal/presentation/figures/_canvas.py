@@ -1,15 +1,18 @@
 """Figures, facets, colours and legends."""
 
+import contextlib
 import io
 import math
 import textwrap
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
@@ -22,7 +25,16 @@ from xtailcal.results import is_lower_tail, threshold_dims
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
 # The palette of Okabe and Ito, which stays distinct under colour blindness.
-MODEL_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_MODEL_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+# Those that the figure in hand was asked for.
+_ASKED_COLOURS: ContextVar[Sequence[Any]] = ContextVar("colours", default=())
+# A legend names so many thresholds. The shades of the others lie between theirs.
+_MOST_NAMED_THRESHOLDS = 10
+# A figure has room for so many rows of its legend, and grows by so many inches for each other one.
+_LEGEND_ROWS, _LEGEND_ROW_HEIGHT = 2, 0.22
+
+# One panel's axes, or a list or an array of them.
+GivenAxes = Axes | Sequence[Axes] | np.ndarray
 
 # Each label with the artist that stands for it.
 Legend = dict[str, Any]
@@ -38,6 +50,10 @@ class RemarkedLabel(str):
         remarked = cls(f"{label},\n{remark}")
         remarked.supersedes = label
         return remarked
+
+
+class _ThresholdLabel(str):
+    """The label of one of a series of thresholds."""
 
 
 class OwnFigure(Figure):
@@ -108,8 +124,42 @@ def _facet_texts(result: xr.Dataset, dim: Hashable) -> list[str]:
     )
 
 
+@contextlib.contextmanager
+def in_colours(colours: Sequence[Any] | None) -> Iterator[None]:
+    """Draw the models or thresholds in these colours, if any are given."""
+    listed = [] if colours is None else [colours] if is_color_like(colours) else list(colours)
+    if unknown := [colour for colour in listed if not is_color_like(colour)]:
+        raise InputError(f"{listing(unknown)} is no colour: give a list such as ['black', 'C1'].")
+    before = _ASKED_COLOURS.set(listed)
+    try:
+        yield
+    finally:
+        _ASKED_COLOURS.reset(before)
+
+
+def _authors_colours() -> Sequence[Any]:
+    """Those that were asked for, or else matplotlib's cycle unless that is its default."""
+    cycle = matplotlib.rcParams["axes.prop_cycle"]
+    is_styled = cycle != matplotlib.rcParamsDefault["axes.prop_cycle"]
+    return _ASKED_COLOURS.get() or (cycle.by_key().get("color", ()) if is_styled else ())
+
+
+def model_colour(number: int) -> Any:
+    """The author's, or else one that stays apart from the others under colour blindness."""
+    colours = _authors_colours() or _MODEL_COLOURS
+    return colours[number % len(colours)]
+
+
+def _threshold_colours(count: int) -> Sequence[Any]:
+    """The author's or, if the style has too few, shades of its colour map."""
+    if _ASKED_COLOURS.get() or len(_authors_colours()) >= count:
+        return [model_colour(number) for number in range(count)]
+    shades = np.linspace(0.08, 0.8, count) if count > 1 else [0.3]
+    return list(map(tuple, matplotlib.colormaps[matplotlib.rcParams["image.cmap"]](shades)))
+
+
 def by_threshold(result: xr.Dataset) -> list[Series]:
-    """One series per threshold, from dark to light as it grows more extreme."""
+    """One series per threshold, by default from dark to light as it grows more extreme."""
     dims = threshold_dims(result)
     parts = [
         result.isel(dict(zip(dims, index, strict=True)))
@@ -118,25 +168,24 @@ def by_threshold(result: xr.Dataset) -> list[Series]:
     sign = -1 if is_lower_tail(result) else 1
     keys = [i if t is None else sign * float(t) for i, t in enumerate(map(threshold_of, parts))]
     finite = sorted({key for key in keys if key > -np.inf})
-    shades = np.linspace(0.08, 0.8, len(finite)) if len(finite) > 1 else [0.3]
-    viridis = matplotlib.colormaps["viridis"]
+    colours = dict(zip(finite, _threshold_colours(len(finite)), strict=True))
     labels = [
         f"threshold {x.text}" if x.form == ThresholdForm.NUMBER else x.text
         for x in threshold_labels(result, dims)
     ]
     series = [
-        Series(label, "0.55" if key == -np.inf else viridis(shades[finite.index(key)]), part)
+        Series(_ThresholdLabel(label), colours.get(key, "0.55"), part)
         for label, key, part in zip(labels, keys, parts, strict=True)
     ]
     return [series[i] for i in np.argsort(keys, kind="stable")]
 
 
 def by_model(result: xr.Dataset) -> list[Series]:
-    """One series for each model, in colours that stay apart under colour blindness."""
+    """One series for each model."""
     if "model" not in result.dims:
-        return [Series("", MODEL_COLOURS[0], result)]
+        return [Series("", model_colour(0), result)]
     return [
-        Series(wrapped(label), MODEL_COLOURS[i % len(MODEL_COLOURS)], result.isel(model=i))
+        Series(wrapped(label), model_colour(i), result.isel(model=i))
         for i, label in enumerate(label_texts(result, "model"))
     ]
 
@@ -150,9 +199,17 @@ def threshold_of(one: xr.Dataset) -> xr.DataArray | None:
 
 
 def panel_grid(
-    figure: Figure | None, count: int, columns: int, size: tuple[float, float]
-) -> tuple[Figure, list[Axes]]:
-    """`count` panels of `size` inches each, in a new figure unless one is given."""
+    ax: GivenAxes | None, figure: Figure | None, count: int, columns: int, size: tuple[float, float]
+) -> tuple[Figure | None, list[Axes]]:
+    """The given axes, or else `count` new panels of `size` inches with the figure that has them."""
+    if ax is not None:
+        given = list(np.ravel(np.array(ax, object)))
+        if len(given) != count or not all(isinstance(one, Axes) for one in given):
+            raise InputError(
+                f"This figure has {count} panels, and so needs as many axes, not {len(given)}: "
+                "give a list of them, or select from the result."
+            )
+        return None, given
     rows = math.ceil(count / columns)
     if figure is None:
         inches = max(size[0] * columns, 5.2), size[1] * rows + 1.2
@@ -182,13 +239,20 @@ def set_title(ax: Axes, text: str, **style: Any) -> None:
 def add_legend(owner: Figure | Axes, entries: Legend) -> None:
     """A legend under a figure, or within one panel."""
     superseded = {label.supersedes for label in entries if isinstance(label, RemarkedLabel)}
-    labels = [label for label in entries if label not in superseded]
+    labels = [label for label in entries if label and label not in superseded]
+    thresholds = [label for label in labels if isinstance(label, _ThresholdLabel)]
+    if len(thresholds) > _MOST_NAMED_THRESHOLDS:
+        named = np.linspace(0, len(thresholds) - 1, _MOST_NAMED_THRESHOLDS).round().astype(int)
+        labels = [thresholds[i] for i in named] + [x for x in labels if x not in thresholds]
     if not labels:
         return
     handles = [entries[label] for label in labels]
     if isinstance(owner, Figure):
         widest = 0.75 + 0.075 * max(len(x) for label in labels for x in label.split("\n"))  # inches
         rows = math.ceil(len(labels) / max(1, int(owner.get_figwidth() / widest)))
+        if isinstance(owner, OwnFigure):
+            more_rows = max(rows - _LEGEND_ROWS, 0)
+            owner.set_figheight(owner.get_figheight() + _LEGEND_ROW_HEIGHT * more_rows)
         outside = "outside " if owner.get_constrained_layout() else ""
         options = {"loc": f"{outside}lower center", "ncols": math.ceil(len(labels) / rows)}
     else:

@@ -26,6 +26,7 @@ from xtailcal.presentation.figures._panels import (
     draw_curve,
     interval_entry,
     mark_off_the_top,
+    occurrence,
 )
 
 # An interval of skill may have no lower limit, and is drawn down to this.
@@ -38,12 +39,15 @@ _DARK_SHARE = 0.7
 
 def overlay(ax: Axes, result: xr.Dataset, ratio: str, bands: bool) -> Legend:
     """Each model's curve of one ratio, on shared axes."""
-    result = result.sortby("u")
     legend: Legend = {}
+    if ratio == "occurrence":
+        for model in by_model(result):
+            legend |= occurrence(ax, model.result, bands, model)
+        return dict(sorted(legend.items(), key=lambda entry: isinstance(entry[1], Patch)))
+    result = result.sortby("u")
     ax.plot([0, 1], [0, 1], **GUIDE)
     for label, colour, one in by_model(result):
-        entries = draw_curve(ax, one, ratio, label, colour, bands)
-        legend |= {text: artist for text, artist in entries.items() if text}
+        legend |= draw_curve(ax, one, ratio, label, colour, bands)
     ax.set(xlim=(0, 1), ylim=(0, 1 if ratio == "severity" else curve_top(result, bands)))
     ax.set(xlabel="Excess PIT level u", ylabel=f"{ratio.capitalize()} ratio")
     legend |= mark_off_the_top(ax, by_model(result), f"{ratio}_ratio")
@@ -54,10 +58,10 @@ def skills(ax: Axes, result: xr.Dataset, score: str) -> Legend:
     """Each model's skill with its interval."""
     models = by_model(result)
     ax.axvline(0, **GUIDE)
-    for row, (_, colour, one) in enumerate(models):
+    for row, (label, colour, one) in enumerate(models):
         limits = _skill_limits(one, score)
         ax.plot(limits, [row, row], color=colour, linewidth=2, solid_capstyle="butt")
-        ax.plot(float(one[f"{score}_skill"]), row, "o", color=colour)
+        ax.plot(float(one[f"{score}_skill"]), row, "o", color=colour, label=label)
     ax.set_yticks(range(len(models)), [model.label for model in models], **AS_TYPED)
     ax.set_ylim(len(models) - 0.5, -0.5)
     saving = wrapped(f"{SCORE_NAMES[score]} saved on {result.attrs['reference']}")
@@ -135,8 +139,8 @@ def reliability_diagram(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
             ax.fill_between(
                 x, one["band_lower"], one["band_upper"], color=colour, alpha=0.15, linewidth=0
             )
-        (line,) = ax.plot(x, y, color=colour, marker="o" if len(x) < 15 else None, markersize=3)
-        legend |= {label: line} if label else {}
+        marker = "o" if len(x) < 15 else None
+        (legend[label],) = ax.plot(x, y, color=colour, marker=marker, markersize=3, label=label)
         top = max(top, x.max(initial=0), y.max(initial=0))
     ax.set(xlim=(0, min(1, 1.05 * top) or 1), ylim=(0, min(1.01, 1.05 * top) or 1))
     ax.set(xlabel="Forecast probability", ylabel="Observed frequency")

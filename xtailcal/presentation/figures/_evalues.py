@@ -12,6 +12,7 @@ from xtailcal.presentation.figures._canvas import AS_TYPED, Legend, by_threshold
 _ALARM = "#B2182B"
 # Of many places, only those with the most evidence are drawn.
 _MOST_LINES = 50
+_SHORTEST_AXIS = np.timedelta64(96, "h")
 
 
 def evidence(ax: Axes, result: xr.Dataset) -> Legend:
@@ -25,7 +26,9 @@ def evidence(ax: Axes, result: xr.Dataset) -> Legend:
         lines = one["evalue"].transpose(..., time.name).values.reshape(-1, len(x))
         lines = lines[np.argsort(-lines.max(axis=1))[:_MOST_LINES]]
         style = {"linewidth": 1.5} if len(lines) == 1 else {"linewidth": 0.7, "alpha": 0.5}
-        ax.plot(x, lines.T, color=colour, **style)  # type: ignore[arg-type]
+        marker = "o" if len(x) == 1 else None
+        drawn = ax.plot(x, lines.T, color=colour, marker=marker, **style)  # type: ignore[arg-type]
+        drawn[0].set_label(label)
         legend[label] = Line2D([], [], color=colour)
         rung = np.flatnonzero((lines >= limit).any(axis=1))
         ax.plot(
@@ -47,6 +50,8 @@ def evidence(ax: Axes, result: xr.Dataset) -> Legend:
     ax.set_ylabel("Evidence of a fault (e-value)")
     ax.set_xlabel("Start", **AS_TYPED)
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        if np.ptp(x) < _SHORTEST_AXIS:
+            ax.set_xlim(x.min() - _SHORTEST_AXIS / 2, x.max() + _SHORTEST_AXIS / 2)
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return legend

@@ -71,7 +71,8 @@ def along_axis(ax: Axes, result: xr.Dataset, by: str, alpha: float, bands: bool)
             if bands:
                 ax.plot([x, x], [finding.ratio_lower, finding.ratio_upper], color=colour)
             fill = colour if finding.has_clear_ratio(alpha) else "white"
-            _point(ax, x, finding.ratio, low, high, color=colour, markerfacecolor=fill)
+            named = label if finding is own[0] else None
+            _point(ax, x, finding.ratio, low, high, color=colour, markerfacecolor=fill, label=named)
         legend[label] = Line2D([], [], color=colour)
 
     texts = [_SEASON_LABELS.get(x, x).replace(" ", "\n", by == "probability") for x in labels]

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from xtailcal._errors import InputError
 from xtailcal._flags import GroupKind
 from xtailcal._types import Array
 from xtailcal.cf.roles import coord_with
@@ -33,6 +34,8 @@ from xtailcal.results import (
 )
 
 _BLANK = "0.75"
+# The least height of a map of stations, as a share of its width.
+_FLATTEST = 0.6
 # A frame passes outside its stations by this share of the map's extent.
 _FRAME_MARGIN = 0.03
 # Positions that differ by less than so many degrees are the same.
@@ -43,7 +46,7 @@ _MARK: dict[str, Any] = {"color": "black", "marker": "o", "linestyle": ""}
 _FRAME: dict[str, Any] = {"color": "black", "linewidth": 1.6}
 
 
-def colour_scale(values: xr.DataArray) -> ScalarMappable:
+def colour_scale(values: xr.DataArray, cmap: str | Colormap | None) -> ScalarMappable:
     """The colours of a variable: diverging round its ideal value if it has one."""
     finite = values.values[np.isfinite(values.values)]
     norm: Normalize
@@ -61,7 +64,11 @@ def colour_scale(values: xr.DataArray) -> ScalarMappable:
         norm, colours = Normalize(0, float(finite.max(initial=0)) or 1), "viridis"
     # Without the darkest shades, on which a black dot would be lost.
     shades = matplotlib.colormaps[colours](np.linspace(0.12, 0.88, 255))
-    return ScalarMappable(norm, ListedColormap(shades).with_extremes(bad=_BLANK))
+    try:
+        chosen = ListedColormap(shades) if cmap is None else matplotlib.colormaps.get_cmap(cmap)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"'{cmap}' is no colour map: name one such as 'PuOr'.") from error
+    return ScalarMappable(norm, chosen.with_extremes(bad=_BLANK))
 
 
 class _Places(NamedTuple):
@@ -105,7 +112,7 @@ def draw_map(
         faulty = faulty_regions(findings_of(result)[0], alpha, tolerance_of(result))
         legend |= _outline_regions(ax, faulty, places, _half_cell(places), placed)
     if geographic:
-        add_coastlines(ax, places.east, places.north, placed)
+        add_coastlines(ax, places.east, places.north, placed, borders=not is_grid)
     if not placed:
         _label_axes(ax, None if geographic else coords, float(np.nanmean(places.north)), is_grid)
     if np.isnan(places.values).any():
@@ -152,7 +159,7 @@ def draw_findings_map(ax: Axes, result: xr.Dataset, scale: ScalarMappable, alpha
     if faulty and faulty[0].finding.kind != GroupKind.ALL:
         margin = _FRAME_MARGIN * max(np.ptp(places.east), np.ptp(places.north)) * bool(stations)
         legend |= _outline_regions(ax, faulty, places, (margin, margin), placed)
-    add_coastlines(ax, places.east, places.north, placed)
+    add_coastlines(ax, places.east, places.north, placed, borders=bool(stations))
     if not placed:
         _label_axes(ax, None, float(np.mean(places.north)), is_grid=not stations)
     return {"beyond chance": Line2D([], [], markersize=3, **_MARK)} | legend
@@ -281,10 +288,22 @@ def _label_axes(
     else:
         for axis, coord in zip((ax.xaxis, ax.yaxis), projected, strict=True):
             axis.set_label_text(with_units(str(coord.name), display_values(coord)[1]), **AS_TYPED)
+    if not is_grid:
+        _widen_to_shape(ax, aspect)
+    if projected is None:
+        ax.set_ylim(*np.clip(ax.get_ylim(), -90, 90))
     # Held at the top, a panel leaves its title where the layout has made room for it.
-    ax.set_aspect(aspect, adjustable="box" if is_grid else "datalim", anchor="N")
+    ax.set_aspect(aspect, adjustable="box", anchor="N")
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.yaxis.set_major_locator(MaxNLocator(5))
+
+
+def _widen_to_shape(ax: Axes, aspect: float) -> None:
+    """So that stations in a row do not make a sliver of a map."""
+    width, height = np.ptp(ax.get_xlim()), aspect * np.ptp(ax.get_ylim())
+    width, height = max(width, height), max(height, _FLATTEST * width)
+    ax.set_xlim(*np.mean(ax.get_xlim()) + np.array([-0.5, 0.5]) * width)
+    ax.set_ylim(*np.mean(ax.get_ylim()) + np.array([-0.5, 0.5]) * height / aspect)
 
 
 def add_colour_bar(axes: list[Axes], scale: ScalarMappable, name: str) -> None:
@@ -303,7 +322,7 @@ def add_colour_bar(axes: list[Axes], scale: ScalarMappable, name: str) -> None:
         bar.set_ticks(list(ticks), labels=[f"{tick:.2g}" for tick in ticks])
         bar.minorticks_off()
     elif name in SKILLS:
-        label += "\n(blue: better; red: worse)"
+        label += "\n(above 0: better)"
         bar.ax.yaxis.set_major_formatter(PercentFormatter(1))
     bar.set_label(label, **AS_TYPED)
 

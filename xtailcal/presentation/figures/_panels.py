@@ -21,11 +21,11 @@ from xtailcal.presentation import display_values, label_texts
 from xtailcal.presentation.figures._canvas import (
     AS_TYPED,
     GUIDE,
-    MODEL_COLOURS,
     Legend,
     RemarkedLabel,
     Series,
     by_threshold,
+    model_colour,
     threshold_of,
     with_units,
 )
@@ -96,7 +96,8 @@ def draw_curve(
     is_drawn = _drawn_share(one) > 0.5
     # The height of a combined curve still means something, and so does its interval.
     bands = bands and not (is_drawn and ratio == "severity")
-    _line(ax, one["u"].values, one, f"{ratio}_ratio", colour, bands, **_DRAWN if is_drawn else {})
+    style = {"label": label, **(_DRAWN if is_drawn else {})}
+    _line(ax, one["u"].values, one, f"{ratio}_ratio", colour, bands, **style)
     entry: Legend = {label: Line2D([], [], color=colour)}
     return entry | ({_DRAWN_LABEL: Line2D([], [], color="0.2", **_DRAWN)} if is_drawn else {})
 
@@ -135,8 +136,11 @@ def _drawn_share(one: xr.Dataset) -> float:
     return float(one["unforeseen_share"]) if is_ranked else 0.0
 
 
-def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
-    """The occurrence ratio against the threshold, along the sweep if there is one."""
+def occurrence(ax: Axes, result: xr.Dataset, bands: bool, model: Series | None = None) -> Legend:
+    """The occurrence ratio against the threshold, along the sweep if there is one.
+
+    Given the `model` that it is of, it is one line in that model's colour.
+    """
     name, legend = "occurrence_ratio", {}
     series = by_threshold(result)
     swept = f"sweep_{name}" in result
@@ -144,24 +148,31 @@ def occurrence(ax: Axes, result: xr.Dataset, bands: bool) -> Legend:
     series = [one for one in series if not _is_infinite(one)] or ([] if swept else series)
     places = _threshold_axis(ax, series, numeric=swept)
     ax.axhline(1, **GUIDE)
+    line = model or Series("sweep", "0.25", result)
     if swept:
         sweep = result.sortby("sweep") if "sweep" in result.coords else result
         x = _sweep_axis(ax, sweep["sweep"], series)
-        _line(ax, x, sweep, f"sweep_{name}", "0.25", bands, linewidth=1.1)
+        _line(ax, x, sweep, f"sweep_{name}", line.colour, bands, linewidth=1.1, label=line.label)
         if series and _holds_levels(sweep["sweep"]) != _holds_levels(
             threshold_of(series[0].result)
         ):
             series, places = [], np.empty(0)  # they lie on another scale than the sweep
-    for (label, colour, one), x in zip(series, places, strict=True):
+    elif model:
+        ratios = [float(one.result[name]) for one in series]
+        ax.plot(places, ratios, color=model.colour, linewidth=1.1, label=model.label)
+    for own, x in zip(series, places, strict=True):
+        one, (label, colour, _) = own.result, model or own
         value = float(one[name])
         legend[label] = Line2D([], [], color=colour)
         if bands and f"{name}_lower" in one:
             limits = [float(one[f"{name}_{side}"]) for side in ("lower", "upper")]
             ax.plot([x, x], limits, color=colour, linewidth=1.5, solid_capstyle="butt")
-        ax.plot(x, value, "o", color=colour, markersize=5, zorder=3)
+        ax.plot(x, value, "o", color=colour, markersize=5, zorder=3, label=None if model else label)
         if np.isinf(value):
             ax.plot(x, 0.96, "^", color=colour, transform=ax.get_xaxis_transform())
             legend |= _OFF_THE_TOP
+    if model:
+        legend[model.label] = Line2D([], [], color=model.colour)
     ax.set_ylabel(AXIS_NAMES[name])
     _say_if_empty(ax, result[name])
     return legend | interval_entry(result, name, bands)
@@ -180,7 +191,7 @@ def histogram(ax: Axes, result: xr.Dataset, bins: int) -> Legend:
     for i, (label, colour, one) in enumerate(series):
         density = bins * np.diff(np.atleast_1d(one["severity_ratio"].values)[nearest], prepend=0)
         left = edges[:-1] + 0.07 / bins + i * width
-        ax.bar(left, density, width, align="edge", color=colour)
+        ax.bar(left, density, width, align="edge", color=colour, label=label)
         legend[label] = Patch(color=colour)
     ax.set(xlim=(0, 1), ylim=(0, None), xlabel="Excess PIT", ylabel="Density")
     _say_if_empty(ax, result["severity_ratio"])
@@ -194,7 +205,7 @@ def marginal(ax: Axes, result: xr.Dataset, name: str) -> Legend:
     ax.axhline(0, **GUIDE)
     series = by_threshold(result)
     for label, colour, one in series:
-        legend[label] = _line(ax, x, one, name, colour, False)
+        legend[label] = _line(ax, x, one, name, colour, False, label=label)
     ax.set_xlabel(with_units("Excess over the threshold", units), **AS_TYPED)
     kind = result[name].attrs.get("long_name", "marginal difference")
     ax.set_ylabel(f"{kind.capitalize()}\n(observed - forecast)", **AS_TYPED)
@@ -213,8 +224,9 @@ def against_threshold(ax: Axes, result: xr.Dataset, name: str) -> Legend:
         (legend[label],) = ax.plot(
             _threshold_axis(ax, series, numeric=False),
             [float(one.result[name]) for one in series],
-            color=MODEL_COLOURS[i % len(MODEL_COLOURS)],
-            linestyle=["-", "--", ":"][i // len(MODEL_COLOURS) % 3],
+            label=label,
+            color=model_colour(i),
+            linestyle=["-", "--", ":"][i // 7 % 3],
             marker="osD^vP*"[i % 7] if len(series) <= 12 else None,
             markersize=4,
         )
@@ -232,7 +244,9 @@ def against_lead(ax: Axes, result: xr.Dataset, name: str, dim: Hashable, bands: 
     if name == "occurrence_ratio":
         series = [one for one in series if not _is_infinite(one)] or series
     for label, colour, one in series:
-        legend[label] = _line(ax, x, one, name, colour, bands, marker="o", markersize=3.5)
+        legend[label] = _line(
+            ax, x, one, name, colour, bands, marker="o", markersize=3.5, label=label
+        )
         if "rejected" in one and name == "occurrence_ratio":
             rest = ~one["rejected"].values
             hollow: dict[str, Any] = {

@@ -1,13 +1,16 @@
 """``result.tailcal.plot``: the public plotting methods."""
 
+import functools
+import inspect
 import itertools
 import math
-from collections.abc import Callable, Hashable
-from typing import Any, Literal
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, ParamSpec
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from xtailcal._errors import InputError, option, require_choice
@@ -26,7 +29,7 @@ from xtailcal.presentation import (
 )
 from xtailcal.presentation._figure_kinds import place_coords
 from xtailcal.presentation.figures import _canvas, _comparisons, _findings, _map, _panels, _range
-from xtailcal.presentation.figures._canvas import Legend
+from xtailcal.presentation.figures._canvas import GivenAxes, Legend
 from xtailcal.presentation.figures._captions import add_caption
 from xtailcal.presentation.figures._evalues import evidence
 from xtailcal.results import (
@@ -49,67 +52,84 @@ from xtailcal.results import (
 Draw = Callable[[Axes, xr.Dataset], Legend]
 _OCCURRENCE = Default("occurrence_ratio")
 _DISTANCES = {"combined": "sup_distance", "severity": "ks_statistic"}
+Colours = Sequence[Any] | None
+# A Figure, or the axes that were given.
+Drawn = Any
+_Parameters = ParamSpec("_Parameters")
+
+_SHARED_PARAMETERS = {
+    "bands": "bool\n    Whether to draw confidence intervals and bands.",
+    "ax": "Axes or a list of them, optional\n    Draw into these axes, one for each panel.",
+    "fig": "Figure, optional\n    Draw into this figure, such as ``plt.figure()``.",
+    "colors": "list of colours, optional\n    Those of the models or of the thresholds, in order.",
+    "cmap": "str or Colormap, optional\n    The colours of the values.",
+}
+_RETURNS = "Returns\n-------\nFigure or Axes\n    The figure, or `ax` if it was given."
+
+
+def _figure(method: Callable[_Parameters, Drawn]) -> Callable[_Parameters, Drawn]:
+    """Apply a method's ``colors``, and describe the parameters that all methods share."""
+
+    @functools.wraps(method)
+    def draw(*arguments: _Parameters.args, **options: _Parameters.kwargs) -> Drawn:
+        with _canvas.in_colours(options.get("colors")):  # type: ignore[arg-type]
+            return method(*arguments, **options)
+
+    text, names = inspect.getdoc(method) or "", inspect.signature(method).parameters
+    shared = [f"{name} : {entry}" for name, entry in _SHARED_PARAMETERS.items() if name in names]
+    heading = [] if "Parameters\n" in text else ["\nParameters\n----------"]
+    draw.__doc__ = "\n".join([text, *heading, *shared, "", _RETURNS])
+    return draw
 
 
 class Plotter:
     """Figures of a result. Kept dimensions and strata become facets.
 
-    Given ``ax``, a method draws one panel there and returns those axes. Otherwise it returns a new
-    Figure, which pyplot does not track: save it with ``savefig``, or pass ``fig=plt.figure()`` to
-    show it in a window. ``bands=False`` leaves out intervals and bands.
+    Given ``ax``, a method draws there and returns those axes. Otherwise it returns a new Figure,
+    which pyplot does not track: save it with ``savefig``, or pass ``fig=plt.figure()`` to show it
+    in a window. Lines take the ``colors`` given, or else those of matplotlib's style if it has its
+    own cycle. Each has the label of its model or threshold.
     """
 
     def __init__(self, result: xr.Dataset) -> None:
         self._result = as_result(result)
 
-    def __call__(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
+    @_figure
+    def __call__(
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
         """Draw the figure that suits the result.
 
         That is `panels`, or for many leads or places `lead` or `map`. For the other functions'
         results it is `comparison` or `scorecard`, `reliability` or `evidence`.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure
-            Save it with ``savefig``.
         """
         kind = fitting_kind(self._result)
-        if kind in (
-            FigureKind.MAP,
-            FigureKind.SCORECARD,
-            FigureKind.EVIDENCE,
-        ):  # which have no bands
-            return draw_figure(self._result, kind, fig=fig)
-        return draw_figure(self._result, kind, fig=fig, bands=bands)
+        if kind in (FigureKind.MAP, FigureKind.SCORECARD):  # which have neither bands nor lines
+            return draw_figure(self._result, kind, ax=ax, fig=fig)
+        options = {} if kind == FigureKind.EVIDENCE else {"bands": bands}
+        return draw_figure(self._result, kind, ax=ax, fig=fig, colors=colors, **options)
 
-    def panels(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
-        """The paper's three panels (combined, severity, occurrence): a row per model, one scale.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure
-            Save it with ``savefig``.
-        """
+    @_figure
+    def panels(
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
+        """The paper's three panels (combined, severity, occurrence): a row per model, one scale."""
         result = _on_one_scale(
             self._loaded("combined_ratio", "severity_ratio", "occurrence_ratio"), bands
         )
         dims = _canvas.facet_dims(result, "occurrence_ratio", *threshold_dims(result))
         rows = _canvas.facets(result, dims, MOST_ROWS)
-        figure, axes = _canvas.panel_grid(fig, 3 * len(rows), 3, (3.4, 2.9))
+        figure, axes = _canvas.panel_grid(ax, fig, 3 * len(rows), 3, (3.4, 2.9))
         legend: Legend = {}
         for i, (label, row) in enumerate(rows):
             left, middle, right = axes[3 * i : 3 * i + 3]
@@ -118,29 +138,18 @@ class Plotter:
             _panels.occurrence(right, row, bands)
             _canvas.set_title(left, label, loc="left", fontweight="bold")
         _panels.fit_ratios(axes[2::3], result, bands)
-        _canvas.add_legend(figure, legend)
-        add_caption(figure, result)
-        return figure
+        return _finished(figure, ax, axes, legend, result)
 
+    @_figure
     def combined(
-        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
-    ) -> Figure | Axes:
-        """The combined ratio against u; for one threshold, with its band round the diagonal.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
-        """
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
+        """The combined ratio against u; for one threshold, with its band round the diagonal."""
         return self._each(
             "combined_ratio",
             lambda a, r: _panels.curves(a, r, "combined", bands),
@@ -149,72 +158,46 @@ class Plotter:
             bands=bands,
         )
 
+    @_figure
     def severity(
-        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
-    ) -> Figure | Axes:
-        """The severity ratio against u. Below the diagonal, the forecast's tail is too light.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
-        """
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
+        """The severity ratio against u. Below the diagonal, the forecast's tail is too light."""
         return self._each(
             "severity_ratio", lambda a, r: _panels.curves(a, r, "severity", bands), ax, fig
         )
 
+    @_figure
     def occurrence(
-        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
-    ) -> Figure | Axes:
-        """The occurrence ratio against the threshold, along the sweep if there is one.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
-        """
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
+        """The occurrence ratio against the threshold, along the sweep if there is one."""
         return self._each(
             "occurrence_ratio", lambda a, r: _panels.occurrence(a, r, bands), ax, fig, bands=bands
         )
 
+    @_figure
     def trust_range(
-        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
-    ) -> Figure | Axes:
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
         """The occurrence ratio along the range of thresholds, and where it can be trusted.
 
         Models share a panel, and each has a strip of its status under the curves.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw the band, which holds at all thresholds together.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         require_range(self._result)
         summary = summarise(self._result)
@@ -233,49 +216,39 @@ class Plotter:
         _range.fit_range_axes(axes, summary.ranges, result.sizes.get("model", 1))
         return owner
 
+    @_figure
     def histogram(
-        self, *, bins: int = 10, ax: Axes | None = None, fig: Figure | None = None
-    ) -> Figure | Axes:
+        self,
+        *,
+        bins: int = 10,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
         """A histogram of the excess probability integral transforms, flat if all is well.
 
         Parameters
         ----------
         bins : int
             The number of bins, whose edges must be among the result's values of u.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         return self._each("severity_ratio", lambda a, r: _panels.histogram(a, r, bins), ax, fig)
 
+    @_figure
     def marginal(
         self,
         *,
         ratio: Literal["combined", "severity"] = "combined",
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
+        colors: Colours = None,
+    ) -> Drawn:
         """The marginal difference against x: from ``evaluate(x=...)``, or `marginal_difference`.
 
         Parameters
         ----------
         ratio : {"combined", "severity"}
             The ratio to draw.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         require_choice("ratio", ratio, _DISTANCES)
         name = (
@@ -285,28 +258,21 @@ class Plotter:
             raise InputError("The result has no marginal differences: evaluate with several x.")
         return self._each(name, lambda a, r: _panels.marginal(a, r, name), ax, fig)
 
+    @_figure
     def sup_distance(
         self,
         *,
         ratio: Literal["combined", "severity"] = "combined",
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
+        colors: Colours = None,
+    ) -> Drawn:
         """The supremum distance against the threshold: a line per model, a panel per stratum.
 
         Parameters
         ----------
         ratio : {"combined", "severity"}
             The ratio to draw.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         require_choice("ratio", ratio, _DISTANCES)
         name = _DISTANCES[ratio]
@@ -314,15 +280,17 @@ class Plotter:
             name, lambda a, r: _panels.against_threshold(a, r, name), ax, fig, "model"
         )
 
+    @_figure
     def findings(
         self,
         by: Literal["probability", "lead", "season"] | None = None,
         *,
         alpha: float | None = None,
         bands: bool = True,
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
+        colors: Colours = None,
+    ) -> Drawn:
         """Events observed over events forecast, by forecast probability, lead time and season.
 
         These are the groups that `assess` has examined. `map` draws its places and regions.
@@ -333,17 +301,6 @@ class Plotter:
             The groups to draw. By default there is a panel for each kind that the result has.
         alpha : float, optional
             The level at which a group's point is filled. By default one less the result's level.
-        bands : bool
-            Whether to draw confidence intervals.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         _findings.require_findings(self._result)
         if by is not None:
@@ -365,29 +322,29 @@ class Plotter:
                 ax,
                 fig,
             )[0]
-        if ax is not None:
+        if isinstance(ax, Axes):
             raise InputError(f"One panel shows one kind of group: give by, as in by='{kinds[0]}'.")
 
         rows = _canvas.facets(result, dims, MOST_ROWS)
-        figure, axes = _canvas.panel_grid(fig, len(kinds) * len(rows), len(kinds), (3.6, 2.9))
+        figure, axes = _canvas.panel_grid(ax, fig, len(kinds) * len(rows), len(kinds), (3.6, 2.9))
         legend: Legend = {}
         for panel, (row, kind) in zip(axes, itertools.product(rows, kinds), strict=True):
             legend |= _findings.along_axis(panel, row.result, kind, level, bands)
             if kind == kinds[0]:
                 _canvas.set_title(panel, row.label, loc="left", fontweight="bold")
-        _canvas.add_legend(figure, legend)
-        add_caption(figure, result)
-        return figure
+        return _finished(figure, ax, axes, legend, result)
 
+    @_figure
     def lead(
         self,
         name: str = "occurrence_ratio",
         *,
         dim: str | None = None,
         bands: bool = True,
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
+        colors: Colours = None,
+    ) -> Drawn:
         """A variable against lead time, with a line for each threshold.
 
         Parameters
@@ -396,17 +353,6 @@ class Plotter:
             The variable to draw.
         dim : str, optional
             The dimension of the lead times. Inferred if only one qualifies.
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         name = self._diagnostic(name)
         leads = (
@@ -429,14 +375,16 @@ class Plotter:
             bands=bands,
         )
 
+    @_figure
     def map(
         self,
         name: str = _OCCURRENCE,
         *,
         alpha: float | None = None,
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
+        cmap: str | Colormap | None = None,
+    ) -> Drawn:
         """The variable `name` over stations or a grid; for a comparison, by default its skill.
 
         Dots mark a fault, or a clear difference, at the false discovery rate `alpha`, as in
@@ -450,28 +398,19 @@ class Plotter:
             The variable to draw.
         alpha : float, optional
             The false discovery rate of the marks. By default one less the result's level.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         is_left_open, name = isinstance(name, Default), self._diagnostic(name)
         result = self._loaded(name, "calibration_pvalue", "n_cases")
         is_pooled = place_coords(result) is None and _map.has_located_findings(result)
         if is_pooled and name == "occurrence_ratio":
-            return _map_of_findings(result, significance(result, alpha), ax, fig)
+            return _map_of_findings(result, significance(result, alpha), ax, fig, cmap)
         if is_left_open and kind_of(result) == ResultKind.COMPARE:
             name = f"{_leading_score(result)}_skill"
         result = _marked(result, name, alpha)
         rate = significance(result, alpha)
         if name == "occurrence_ratio":
             result = _findings.without_standard(result)
-        scale = _map.colour_scale(result[name])
+        scale = _map.colour_scale(result[name], cmap)
         dims = _canvas.facet_dims(result, name, *place_dims(result))
         size = (7.5, 6.5) if math.prod(result.sizes[dim] for dim in dims) == 1 else (4.8, 4)
         owner, axes = _facet(
@@ -480,57 +419,49 @@ class Plotter:
         _map.add_colour_bar(axes, scale, name)
         return owner
 
+    @_figure
     def overlay(
         self,
         *,
-        ratio: Literal["combined", "severity"] = "combined",
+        ratio: Literal["combined", "severity", "occurrence"] = "combined",
         bands: bool = True,
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
-        """All models' curves on shared axes, a panel per threshold.
+        colors: Colours = None,
+    ) -> Drawn:
+        """All models' curves on shared axes: against u with a panel per threshold, or against that.
 
         Parameters
         ----------
-        ratio : {"combined", "severity"}
+        ratio : {"combined", "severity", "occurrence"}
             The ratio to draw.
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
-        require_choice("ratio", ratio, _DISTANCES)
-        result = _on_one_scale(self._loaded(f"{ratio}_ratio"), bands)
-        dims = _canvas.facet_dims(result, f"{ratio}_ratio", "model")
-        return _facet(result, dims, lambda a, r: _comparisons.overlay(a, r, ratio, bands), ax, fig)[
-            0
-        ]
+        require_choice("ratio", ratio, [*_DISTANCES, "occurrence"])
+        name, is_curve = f"{ratio}_ratio", ratio != "occurrence"
+        result = _on_one_scale(self._loaded(name), bands) if is_curve else self._loaded(name)
+        dims = _canvas.facet_dims(
+            result, name, "model", *([] if is_curve else threshold_dims(result))
+        )
+        owner, axes = _facet(
+            result, dims, lambda a, r: _comparisons.overlay(a, r, ratio, bands), ax, fig
+        )
+        if not is_curve:
+            _panels.fit_ratios(axes, result, bands)
+        return owner
 
-    def comparison(self, *, bands: bool = True, fig: Figure | None = None) -> Figure:
-        """For each threshold, the models' skill over their combined ratios. It needs `compare`.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure
-            Save it with ``savefig``.
-        """
+    @_figure
+    def comparison(
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
+        """For each threshold, the models' skill over their combined ratios. It needs `compare`."""
         result = _on_one_scale(self._compared(), bands)
         parts = _canvas.facets(result, _canvas.facet_dims(result, "twcrps", "model"), 6)
-        figure, axes = _canvas.panel_grid(fig, 2 * len(parts), len(parts), (3.7, 2.7))
+        figure, axes = _canvas.panel_grid(ax, fig, 2 * len(parts), len(parts), (3.7, 2.7))
         legend: Legend = {}
         for top, bottom, (label, part) in zip(axes, axes[len(parts) :], parts, strict=False):
             _comparisons.skills(top, part, _leading_score(result))
@@ -539,18 +470,18 @@ class Plotter:
         reach = max(abs(limit) for top in axes[: len(parts)] for limit in top.get_xlim())
         for top in axes[: len(parts)]:
             top.set_xlim(-reach, min(reach, 1.05))
-        _canvas.add_legend(figure, legend)
-        add_caption(figure, result)
-        return figure
+        return _finished(figure, ax, axes, legend, result)
 
+    @_figure
     def scorecard(
         self,
         name: Literal["twcrps", "brier"] | None = None,
         *,
         alpha: float | None = None,
-        ax: Axes | None = None,
+        ax: GivenAxes | None = None,
         fig: Figure | None = None,
-    ) -> Figure | Axes:
+        cmap: str | Colormap | None = None,
+    ) -> Drawn:
         """Skill by lead and threshold, marked where the difference is clear. It needs `compare`.
 
         The score `name` is by default the twCRPS, or the Brier score if a model has none.
@@ -561,21 +492,12 @@ class Plotter:
             The score whose skill is drawn.
         alpha : float, optional
             The false discovery rate of the marks. By default one less the result's level.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
         """
         result = self._compared()
         score = name or _leading_score(result)
         require_choice("name", score, SCORES)
         result = _marked(result, f"{score}_skill", alpha)
-        across, scale = scorecard_dim(result), _map.colour_scale(result[f"{score}_skill"])
+        across, scale = scorecard_dim(result), _map.colour_scale(result[f"{score}_skill"], cmap)
         dims = _canvas.facet_dims(result, score, across, *threshold_dims(result))
         owner, axes = _facet(
             result,
@@ -588,25 +510,16 @@ class Plotter:
         _map.add_colour_bar(axes, scale, f"{score}_skill")
         return owner
 
+    @_figure
     def reliability(
-        self, *, bands: bool = True, ax: Axes | None = None, fig: Figure | None = None
-    ) -> Figure | Axes:
-        """Observed frequency against forecast probability, for a result of `reliability`.
-
-        Parameters
-        ----------
-        bands : bool
-            Whether to draw confidence intervals and bands.
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
-        """
+        self,
+        *,
+        bands: bool = True,
+        ax: GivenAxes | None = None,
+        fig: Figure | None = None,
+        colors: Colours = None,
+    ) -> Drawn:
+        """Observed frequency against forecast probability, for a result of `reliability`."""
         if kind_of(self._result) != ResultKind.RELIABILITY:
             raise InputError("This is not a result of tailcal.reliability: call that first.")
         result = self._result.compute()
@@ -620,21 +533,11 @@ class Plotter:
             (3.7, 3.4),
         )[0]
 
-    def evidence(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure | Axes:
-        """The e-values over time, for a result of `monitor`. Kept places share a panel.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-            Draw into these axes. The result must then make a single panel.
-        fig : Figure, optional
-            Draw into this figure, such as ``plt.figure()``, in place of a new one.
-
-        Returns
-        -------
-        Figure or Axes
-            The figure, or `ax` if it was given.
-        """
+    @_figure
+    def evidence(
+        self, *, ax: GivenAxes | None = None, fig: Figure | None = None, colors: Colours = None
+    ) -> Drawn:
+        """The e-values over time, for a result of `monitor`. Kept places share a panel."""
         if kind_of(self._result) != ResultKind.MONITOR:
             raise InputError("This is not a result of tailcal.monitor: call that first.")
         result = self._result[["evalue"]].compute()
@@ -662,11 +565,11 @@ class Plotter:
         self,
         name: str,
         draw: Draw,
-        ax: Axes | None,
+        ax: GivenAxes | None,
         fig: Figure | None,
         *used: Hashable,
         bands: bool = True,
-    ) -> Figure | Axes:
+    ) -> Drawn:
         """A facet for each entry of the dimensions that a panel does not use, all on one scale."""
         result = self._loaded(name)
         if name == "combined_ratio":
@@ -724,12 +627,16 @@ def draw_for_page(
 
 
 def _map_of_findings(
-    result: xr.Dataset, alpha: float, ax: Axes | None, fig: Figure | None
-) -> Figure | Axes:
+    result: xr.Dataset,
+    alpha: float,
+    ax: GivenAxes | None,
+    fig: Figure | None,
+    cmap: str | Colormap | None,
+) -> Drawn:
     """A map for each list of findings."""
     result = _findings.without_standard(result)
     ratios = result["finding_ratio"].where(result["finding_lat_min"].notnull())
-    scale = _map.colour_scale(ratios.rename("occurrence_ratio"))
+    scale = _map.colour_scale(ratios.rename("occurrence_ratio"), cmap)
     owner, axes = _facet(
         result,
         finding_dims(result),
@@ -766,21 +673,30 @@ def _facet(
     result: xr.Dataset,
     dims: list[Hashable],
     draw: Draw,
-    ax: Axes | None,
+    ax: GivenAxes | None,
     fig: Figure | None,
     size: tuple[float, float] = (3.5, 3.0),
-) -> tuple[Figure | Axes, list[Axes]]:
-    parts = _canvas.facets(result, dims, MOST_PANELS if ax is None else 1)
-    owner: Figure | Axes
-    if ax is None:
-        owner, axes = _canvas.panel_grid(fig, len(parts), _canvas.columns_for(result, dims), size)
-        add_caption(owner, result)
-    else:
-        owner, axes = ax, [ax]
+) -> tuple[Drawn, list[Axes]]:
+    parts = _canvas.facets(result, dims, 1 if isinstance(ax, Axes) else MOST_PANELS)
+    figure, axes = _canvas.panel_grid(ax, fig, len(parts), _canvas.columns_for(result, dims), size)
     legend: Legend = {}
     for one, (label, part) in zip(axes, parts, strict=True):
         legend |= draw(one, part)
         if label:
             _canvas.set_title(one, label)
-    _canvas.add_legend(owner, legend)
-    return owner, axes
+    return _finished(figure, ax, axes, legend, result), axes
+
+
+def _finished(
+    figure: Figure | None,
+    ax: GivenAxes | None,
+    axes: list[Axes],
+    legend: Legend,
+    result: xr.Dataset,
+) -> Drawn:
+    """A whole figure with its legend and caption, or the given axes with a legend in the first."""
+    _canvas.add_legend(figure or axes[0], legend)
+    if figure is None:
+        return ax
+    add_caption(figure, result)
+    return figure

@@ -12,8 +12,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from xtailcal.presentation.figures._canvas import (
     AS_TYPED,
     GUIDE,
-    MODEL_COLOURS,
     Legend,
+    model_colour,
     with_units,
     wrapped,
 )
@@ -40,11 +40,13 @@ def draw_ranges(
     for limit in 1 / tolerance, tolerance:
         ax.axhline(limit, color="0.6", linewidth=0.7, linestyle=":", zorder=1)
     for k, (model, points) in enumerate(ranges.items()):
-        colour = MODEL_COLOURS[k % len(MODEL_COLOURS)]
+        colour = model_colour(k)
         x = np.array([units.value(point) for point in points])
         ratio, lower, upper = np.reshape([(p.ratio, p.lower, p.upper) for p in points], (-1, 3)).T
         shown = np.clip([ratio, lower, upper], 1 / _MOST_REACH**2, _MOST_REACH**2)
-        ax.plot(x, shown[0], "o-", color=colour, markersize=3, linewidth=1.4)
+        ax.plot(
+            x, shown[0], "o-", color=colour, markersize=3, linewidth=1.4, label=model or "ratio"
+        )
         if bands:
             ax.fill_between(
                 x, *shown[1:], color=colour, alpha=0.2 / len(ranges) ** 0.5, linewidth=0
@@ -62,7 +64,7 @@ def draw_ranges(
     ax.set_ylabel("Events observed / forecast")
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if bands:
-        legend["band"] = Patch(color=MODEL_COLOURS[0], alpha=0.2, linewidth=0)
+        legend["band"] = Patch(color=model_colour(0), alpha=0.2, linewidth=0)
     legend["tolerance"] = Line2D([], [], color="0.6", linewidth=0.7, linestyle=":")
     return legend | {status: Patch(color=colour) for status, colour in _COLOURS.items()}
 
