@@ -1,4 +1,4 @@
-"""The cut-offs that decide verdicts and notes. docs/verdicts.md explains them."""
+"""The cut-offs that tests, verdicts and notes share. One of a single module stands there."""
 
 from typing import Any
 

@@ -1,11 +1,10 @@
 """`xtailcal inspect`."""
 
 import dataclasses
-import textwrap
 from typing import Any
 
 from xtailcal.cli._input_options import InputOptions, InputWatch, load_input
-from xtailcal.cli._printing import WIDTH, aligned_lines, print_text, terminal_text
+from xtailcal.cli._printing import aligned_lines, filled, print_text
 from xtailcal.presentation import Inspection, inspection_of, strict_json
 
 
@@ -33,20 +32,14 @@ def _as_text(inspection: Inspection) -> str:
         [x.name, x.taken_as, str(x.size), x.labels, x.matched_with] for x in inspection.dimensions
     ]
 
-    assumptions = [
-        textwrap.fill(terminal_text(line), WIDTH, initial_indent="- ", subsequent_indent="  ")
-        for line in inspection.assumptions
-    ]
+    assumptions = [filled(f"- {line}", "  ") for line in inspection.assumptions]
     paragraphs = [
         aligned_lines(overview),
         aligned_lines(dimensions, numeric={2}),
         ["One case:", *aligned_lines(list(inspection.example.items()))],
         ["Assumed:", *assumptions] if assumptions else ["Nothing is assumed."],
     ]
-    paragraphs[:0] = [
-        [textwrap.fill(f"Check the pairs first. {x}", WIDTH)]
-        for x in map(terminal_text, inspection.pairing_doubts)
-    ]
+    paragraphs[:0] = [[filled(f"Check the pairs first. {x}")] for x in inspection.pairing_doubts]
     if inspection.case_counts:
-        paragraphs.insert(-1, ["Cases:", *(f"- {line}" for line in inspection.case_counts)])
+        paragraphs.insert(-1, ["Cases:", *(filled(f"- {x}", "  ") for x in inspection.case_counts)])
     return "\n\n".join("\n".join(lines) for lines in paragraphs)

@@ -11,11 +11,13 @@ import click
 
 from xtailcal._errors import for_command, printable
 from xtailcal.cli._options import UNPRINTED
-from xtailcal.presentation import Summary, text_table
+from xtailcal.presentation import Summary, TextTable, short_answer, text_table
 
 MOST_PRINTED_ROWS = 60
 WIDTH = 100
-_LONGEST_CELL = 80
+_GAP = "  "
+# A column of words is not squeezed below so many characters.
+_NARROWEST = 30
 
 
 def terminal_text(text: str) -> str:
@@ -42,54 +44,89 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def aligned_lines(rows: Sequence[Sequence[str]], numeric: Collection[int] = ()) -> list[str]:
-    """Rows of cells in columns, of which the `numeric` ones are aligned to the right."""
-    rows = [[terminal_text(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        cells = [
+    """Rows of cells in columns, of which the `numeric` ones are aligned to the right.
+
+    If they are too wide, the widest column is broken between clauses, and then between words.
+    """
+    cells = [[[terminal_text(cell)] for cell in row] for row in rows]
+    widths = _widths(rows)
+    if (excess := _total(widths) - WIDTH) > 0:
+        widest = widths.index(max(widths))
+        room = max(widths[widest] - excess, _NARROWEST)
+        for row in cells:
+            (text,) = row[widest]
+            clauses = text.replace("; ", ";\n").split("\n") if len(text) > room else [text]
+            row[widest] = [line for clause in clauses for line in _wrapped(clause, room, "  ")]
+    lines = [line for row in cells for line in itertools.zip_longest(*row, fillvalue="")]
+    widths = _widths(lines)
+    return [
+        _GAP.join(
             cell.rjust(width) if column in numeric else cell.ljust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        lines.append("  ".join(cells).rstrip())
+            for column, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    ]
+
+
+def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    return [max(len(terminal_text(x)) for x in column) for column in zip(*rows, strict=True)]
+
+
+def _total(widths: Sequence[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _table_lines(table: TextTable) -> list[str]:
+    """One table if it fits. Else each column of words has its own, and then come the numbers."""
+    widths = _widths(table.rows)
+    if _total(widths) <= WIDTH:
+        return [*aligned_lines(table.rows, table.numeric), ""]
+    labels = list(range(min(table.numeric)))
+    words = [[column] for column in range(max(table.numeric) + 1, len(widths))]
+    if table.rows[0][-1] == "note":
+        words[-2:] = [list(itertools.chain(*words[-2:]))]
+    numbers: list[list[int]] = [[]]
+    for column in sorted(table.numeric):
+        if numbers[-1] and _total([widths[x] for x in (*labels, *numbers[-1], column)]) > WIDTH:
+            numbers.append([])
+        numbers[-1].append(column)
+
+    lines = []
+    for own in *words, *numbers:
+        rows = [[row[column] for column in (*labels, *own)] for row in table.rows]
+        numeric = [len(labels) + i for i, column in enumerate(own) if column in table.numeric]
+        lines += [*aligned_lines(rows, numeric), ""]
     return lines
 
 
-def _with_long_cells_broken(rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
-    """The rows, with each clause of a long verdict on a line of its own."""
-    broken: list[Sequence[str]] = []
-    for row in rows:
-        cells = [
-            cell.replace("; ", ";\n").split("\n")
-            if len(cell) > _LONGEST_CELL and cell.isprintable()
-            else [cell]
-            for cell in row
-        ]
-        broken += itertools.zip_longest(*cells, fillvalue="")
-    return broken
-
-
 def summary_text(summary: Summary, headline: str = "", advice: str = "") -> str:
-    """The title, the range and the table; then the `headline`, footnotes, `advice` and choices."""
-    attrs = summary.result.attrs
-    rows, numeric, footnotes = text_table(summary, MOST_PRINTED_ROWS)
-    lines = [terminal_text(attrs["input_title"]), ""] if "input_title" in attrs else []
-    for doubt in summary.doubts:
-        lines += [_filled("Check the pairs first. " + doubt), ""]
-    if "event" in attrs:
-        lines += [_filled(f"The event is the {attrs['event']}."), ""]
-    if opening := summary.range_sentences:
-        lines += [*map(_filled, opening), ""]
-    lines += [*aligned_lines(_with_long_cells_broken(rows), numeric), ""]
+    """The answer, or else the `headline`; the range and the table; notes, `advice` and choices."""
+    attrs, table = summary.result.attrs, text_table(summary, MOST_PRINTED_ROWS)
+    opening = [
+        attrs.get("input_title"),
+        *(f"Check the pairs first. {doubt}" for doubt in summary.doubts),
+        f"The event is the {attrs['event']}." if "event" in attrs else "",
+        headline or short_answer(summary),
+        *summary.range_sentences,
+    ]
+    lines = [line for text in filter(None, opening) for line in (filled(text), "")]
 
-    paragraphs = [headline, ""] if headline else []
-    paragraphs += footnotes
+    closing = list(table.footnotes)
     if advice:
-        paragraphs[-1] += " " + advice
+        closing[-1] += " " + advice
     if choices := attrs.get("choices", "").splitlines():
-        paragraphs += ["", "Chosen:", *(f"- {choice}" for choice in choices)]
-    return "\n".join([*lines, *map(_filled, paragraphs)])
+        closing += ["", "Chosen:", *(f"- {choice}" for choice in choices)]
+    return "\n".join([*lines, *_table_lines(table), *(filled(x, "  ") for x in closing)])
 
 
-def _filled(paragraph: str) -> str:
-    return textwrap.fill(terminal_text(paragraph), WIDTH, subsequent_indent="    ")
+def filled(paragraph: str, indent: str = "") -> str:
+    """In lines that fit the terminal, of which all but the first have the `indent`."""
+    return "\n".join(_wrapped(terminal_text(paragraph), WIDTH, indent))
+
+
+def _wrapped(text: str, width: int, indent: str) -> list[str]:
+    """Paths and options stay whole, so that they can be copied."""
+    lines = textwrap.wrap(
+        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+    return lines or [""]

@@ -11,6 +11,7 @@ from xtailcal._errors import InputError
 from xtailcal._flags import require_known_version
 from xtailcal.presentation import (
     findings_table,
+    in_units,
     misses_table,
     range_table,
     report_writer,
@@ -26,7 +27,11 @@ from xtailcal.results import (
 
 
 def summary(
-    result: xr.Dataset, *, alpha: float | None = None, tolerance: float | None = None
+    result: xr.Dataset,
+    *,
+    alpha: float | None = None,
+    tolerance: float | None = None,
+    units: str | None = None,
 ) -> pd.DataFrame:
     """Make a table of a result, with a verdict on each row.
 
@@ -43,6 +48,9 @@ def summary(
     tolerance : float, optional
         The factor on the number of events within which a fault is minor. By default it is that
         with which the result was made.
+    units : str, optional
+        Give the amounts in these units, or with ``"typed"`` in those of the call's thresholds. By
+        default they are in the data's.
 
     Returns
     -------
@@ -70,10 +78,13 @@ def summary(
     >>> xt.summary(result)["faults"].item()
     'too_many_forecast tail_too_heavy'
     """
-    return summarise(result, alpha, tolerance).table
+    judged = summarise(result, alpha, tolerance)
+    return in_units(judged.table, judged.result, units)
 
 
-def findings(result: xr.Dataset, *, alpha: float | None = None) -> pd.DataFrame:
+def findings(
+    result: xr.Dataset, *, alpha: float | None = None, units: str | None = None
+) -> pd.DataFrame:
     """List the groups of cases that were examined, to show where a fault is.
 
     The groups are all cases, and those of each range of forecast probability, lead, season, region
@@ -87,6 +98,9 @@ def findings(result: xr.Dataset, *, alpha: float | None = None) -> pd.DataFrame:
     alpha : float, optional
         The level at which ``faults`` are named. By default it is one less the result's confidence
         level.
+    units : str, optional
+        Give the amounts in these units, or with ``"typed"`` in those of the call's thresholds. By
+        default they are in the data's.
 
     Returns
     -------
@@ -123,10 +137,12 @@ def findings(result: xr.Dataset, *, alpha: float | None = None) -> pd.DataFrame:
     """
     result = as_result(result)
     require_known_version(result)
-    return findings_table(result.compute(), significance(result, alpha))
+    return in_units(findings_table(result.compute(), significance(result, alpha)), result, units)
 
 
-def trust_range(result: xr.Dataset, *, tolerance: float | None = None) -> pd.DataFrame:
+def trust_range(
+    result: xr.Dataset, *, tolerance: float | None = None, units: str | None = None
+) -> pd.DataFrame:
     """List a rising series of thresholds, to show how far into the tail a forecast can be trusted.
 
     The series runs from the lowest threshold of the call to where the events run out. It is in the
@@ -140,6 +156,9 @@ def trust_range(result: xr.Dataset, *, tolerance: float | None = None) -> pd.Dat
         function is called as ``result.tailcal.trust_range()``.
     tolerance : float, optional
         The factor on the number of events that does not matter. By default it is the result's.
+    units : str, optional
+        Give the amounts in these units, or with ``"typed"`` in those of the call's thresholds. By
+        default they are in the data's.
 
     Returns
     -------
@@ -176,10 +195,10 @@ def trust_range(result: xr.Dataset, *, tolerance: float | None = None) -> pd.Dat
     require_known_version(result)
     require_range(result)
     judged = summarise(result, tolerance=tolerance)
-    return range_table(judged.result, judged.ranges)
+    return in_units(range_table(judged.result, judged.ranges), result, units)
 
 
-def misses(result: xr.Dataset, n: int = 10) -> pd.DataFrame:
+def misses(result: xr.Dataset, n: int = 10, *, units: str | None = None) -> pd.DataFrame:
     """List the exceedances that the forecast held least likely, the worst first.
 
     An event that was forecast at several leads is listed once, with the lead at which it was least
@@ -193,6 +212,9 @@ def misses(result: xr.Dataset, n: int = 10) -> pd.DataFrame:
     n : int
         How many events to list for each model. A result holds the worst 100 of the whole archive
         at each threshold.
+    units : str, optional
+        Give the amounts in these units, or with ``"typed"`` in those of the call's thresholds. By
+        default they are in the data's.
 
     Returns
     -------
@@ -215,7 +237,7 @@ def misses(result: xr.Dataset, n: int = 10) -> pd.DataFrame:
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
         raise InputError(f"n is the number of misses to list, such as 10, and cannot be '{n}'.")
     require_known_version(result)
-    return misses_table(result, int(n))
+    return in_units(misses_table(result, int(n)), result, units)
 
 
 def report(result: xr.Dataset, path: str | os.PathLike[str]) -> None:

@@ -188,6 +188,7 @@ class Progress:
 
     def _note_reading(self, reading: xr.DataArray, start: float, time: xr.DataArray) -> None:
         places = [x for x in reading.coords.values() if role(reading, x.name) in PLACES]
+        places = [x for x in places if role(reading, x.name) == "station"] or places
         where = ", ".join(f"{x.name} {label_text(x.values[()])}" for x in places if not x.ndim)
         value = f"{float(reading):g} {reading.attrs.get('units', '')}".strip()
         self.note(NoteCode.ABSURD_READING, value, start_text(start, time), where)

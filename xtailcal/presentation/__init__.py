@@ -4,6 +4,7 @@ Rewording anything here changes no behaviour. The figures are in `presentation.f
 imported only when one is drawn, as matplotlib is slow to import.
 """
 
+from xtailcal.presentation._conclusions import short_answer
 from xtailcal.presentation._figure_kinds import (
     MOST_PANELS,
     MOST_ROWS,
@@ -32,7 +33,8 @@ from xtailcal.presentation._sentences import (
     repair_text,
 )
 from xtailcal.presentation._summary import Summary, strict_json, summarise, summary_document
-from xtailcal.presentation._tables import text_table
+from xtailcal.presentation._table_units import in_units
+from xtailcal.presentation._tables import TextTable, text_table
 
 __all__ = [
     "MOST_PANELS",
@@ -41,12 +43,14 @@ __all__ = [
     "FigureKind",
     "Inspection",
     "Summary",
+    "TextTable",
     "ThresholdForm",
     "alarm_headline",
     "display_values",
     "findings_table",
     "fitting_kind",
     "group_label",
+    "in_units",
     "inspection_of",
     "label_texts",
     "misses_table",
@@ -58,6 +62,7 @@ __all__ = [
     "repair_text",
     "report_writer",
     "scorecard_dim",
+    "short_answer",
     "strict_json",
     "subject_of",
     "summarise",

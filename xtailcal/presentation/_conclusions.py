@@ -27,7 +27,7 @@ from xtailcal.presentation._sentences import (
     repair_headline,
     repair_reason,
     ruled_out_text,
-    verdict_text,
+    verdict_for_readers,
 )
 from xtailcal.presentation._summary import Summary
 from xtailcal.presentation._tables import region_sentences, standings_by_model, standings_text
@@ -55,6 +55,7 @@ from xtailcal.results import (
     rings_overall,
 )
 
+_CAN_IT_BE_TRUSTED = "Can this forecast be trusted for extremes?"
 # Up to so many rows get a sentence each.
 _FEW_ROWS = 6
 # Of more rows, so many are named as the worst.
@@ -123,6 +124,7 @@ class _Subject(NamedTuple):
     mean: str  # of a threshold that varies by case
     place: str
     is_standard: bool  # whether it judges all cases, and not a tail
+    is_lower: bool
 
     def text(self, *, with_model: bool = True, with_place: bool = True) -> str:
         """As the beginning of a sentence."""
@@ -152,6 +154,17 @@ def conclusion_of(summary: Summary) -> Conclusion:
     )
 
 
+def short_answer(summary: Summary) -> str:
+    """The question of `assess` or `compare` with its answer, to open the command's output."""
+    if summary.kind == ResultKind.COMPARE:
+        answer = _on_comparison(summary)
+        return f"{answer.question} {answer.headline}"
+    if summary.kind != ResultKind.ASSESS:
+        return ""
+    codes = {note.code for own in summary.notes for note in own}
+    return f"{_CAN_IT_BE_TRUSTED} {_trust_headline(summary.verdicts, codes)[0]}"
+
+
 def _answer(summary: Summary) -> Conclusion:
     match summary.kind:
         case ResultKind.COMPARE:
@@ -164,8 +177,8 @@ def _answer(summary: Summary) -> Conclusion:
 
 
 def _subjects(summary: Summary) -> list[_Subject]:
-    side = "below" if is_lower_tail(summary.result) else "above"
-    subjects = []
+    is_lower = is_lower_tail(summary.result)
+    side, subjects = "below" if is_lower else "above", []
     for places, threshold in row_labels(summary.layout, range(len(summary.table))):
         if threshold.form == ThresholdForm.STANDARD:
             event = "over all cases"
@@ -176,7 +189,7 @@ def _subjects(summary: Summary) -> list[_Subject]:
         place = ", ".join(f"{dim} {text}" for dim, text in places.items() if dim != "model")
         is_standard = threshold.form == ThresholdForm.STANDARD
         subjects.append(
-            _Subject(places.get("model", ""), event, threshold.mean, place, is_standard)
+            _Subject(places.get("model", ""), event, threshold.mean, place, is_standard, is_lower)
         )
     return subjects
 
@@ -223,9 +236,7 @@ def _on_trust(summary: Summary) -> Conclusion:
     remedies = remedies_for(verdicts, summary.kind, "event_joins" in summary.result.attrs)
     steps += [REMEDY_SENTENCES[remedy] for remedy in remedies]
     worst = region_sentences(summary) or _worst_sentences(summary, subjects)
-    return Conclusion(
-        "Can this forecast be trusted for extremes?", headline, tone, sentences, steps, worst
-    )
+    return Conclusion(_CAN_IT_BE_TRUSTED, headline, tone, sentences, steps, worst)
 
 
 def _note_sentences(summary: Summary, codes: Collection[NoteCode]) -> list[str]:
@@ -339,7 +350,7 @@ def _row_sentence(
                 return f"{opening}, but further out there is a fault."
             return f"{opening}, but a part of the cases has a fault."
         verdict = dataclasses.replace(verdict, groups=())
-    sentence = f"{opening}: {verdict_text(verdict)}."
+    sentence = f"{opening}: {verdict_for_readers(verdict, subject.is_lower)}."
     if verdict.status == Status.MINOR:
         return f"{sentence} The fault is minor."
     if verdict.ruled_out:
@@ -384,8 +395,10 @@ def _on_comparison(summary: Summary) -> Conclusion:
         verdicts.setdefault(subject.model, []).append(verdict)
 
     sentences = summary.range_sentences + _ranking_sentences(summary, subjects, reference)
+    is_lower = is_lower_tail(summary.result)
     sentences += [
-        f"Calibration of {model}: {_calibration_text(x)}." for model, x in verdicts.items()
+        f"Calibration of {model}: {_calibration_text(x, is_lower)}."
+        for model, x in verdicts.items()
     ]
     sentences += _note_sentences(summary, (*_NOTES_IN_ANSWER, NoteCode.EXTRAPOLATED_BRIER))
     if (repair := repair_verdict(summary.result)) is not None:
@@ -467,7 +480,7 @@ def _preference(standings: Mapping[str, Counter[Standing]], reference: str) -> s
     return "Choose by the leads and thresholds that matter to you."
 
 
-def _calibration_text(verdicts: Sequence[Verdict]) -> str:
+def _calibration_text(verdicts: Sequence[Verdict], is_lower: bool) -> str:
     """One model's verdicts in a few words."""
     faulty = _faulty(verdicts)
     if faulty and len(verdicts) > 1:
@@ -477,7 +490,7 @@ def _calibration_text(verdicts: Sequence[Verdict]) -> str:
     n_passed = sum(verdict.status == Status.PASS for verdict in verdicts)
     if 0 < n_passed < len(verdicts):
         return f"{PASSED} in {n_passed} of {len(verdicts)} rows, and the rest are undecided"
-    return verdict_text(verdicts[0])
+    return verdict_for_readers(verdicts[0], is_lower)
 
 
 def _on_repair(repair: RepairVerdict, sentences: list[str]) -> Conclusion:

@@ -5,6 +5,7 @@ Programs match the phrases of the verdicts and rankings, so those stay as they w
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import xarray as xr
 
@@ -66,6 +67,17 @@ _EXPLANATIONS = {
     Fault.OVERCONFIDENT: "low probabilities are too low, and high ones too high",
     Fault.UNDERCONFIDENT: "low probabilities are too high, and high ones too low",
     Fault.PLACES_DIFFER: "some have far more events for their forecasts than others",
+}
+# By whether the tail is the lower: each fault of occurrence, and the bias that seems to deny it.
+_OPPOSITE_BIASES = {
+    False: [
+        (Fault.TOO_FEW_FORECAST, Fault.FORECASTS_TOO_HIGH),
+        (Fault.TOO_MANY_FORECAST, Fault.FORECASTS_TOO_LOW),
+    ],
+    True: [
+        (Fault.TOO_FEW_FORECAST, Fault.FORECASTS_TOO_LOW),
+        (Fault.TOO_MANY_FORECAST, Fault.FORECASTS_TOO_HIGH),
+    ],
 }
 _SEASON_NAMES = {
     "north": {"DJF": "winter", "MAM": "spring", "JJA": "summer", "SON": "autumn"},
@@ -278,6 +290,16 @@ def verdict_text(verdict: Verdict) -> str:
     if verdict.further:
         parts.append(f"further out, {group_text(verdict.further)}")
     return "; ".join(parts)
+
+
+def verdict_for_readers(verdict: Verdict, is_lower: bool) -> str:
+    """As `verdict_text`, but a bias that runs against the tail's fault is said to do so."""
+    for fault, bias in _OPPOSITE_BIASES[is_lower]:
+        if verdict.codes[:1] == (fault,) and bias in verdict.causes:
+            rest = replace(verdict, causes=tuple(x for x in verdict.causes if x != bias))
+            side = "high" if bias == Fault.FORECASTS_TOO_HIGH else "low"
+            return f"{verdict_text(rest)}; its average value, though, is too {side}"
+    return verdict_text(verdict)
 
 
 def note_text(*alike: Note) -> str:

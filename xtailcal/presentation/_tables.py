@@ -11,7 +11,12 @@ import numpy as np
 from xtailcal._flags import NoteCode
 from xtailcal._types import Array
 from xtailcal.presentation._labels import ThresholdForm, row_labels
-from xtailcal.presentation._sentences import group_text, leading_phrase, note_text
+from xtailcal.presentation._sentences import (
+    group_text,
+    leading_phrase,
+    note_text,
+    verdict_for_readers,
+)
 from xtailcal.presentation._summary import Summary
 from xtailcal.results import (
     Note,
@@ -194,7 +199,7 @@ def _alarm_table(summary: Summary, most_rows: int) -> TextTable:
     sound = "a forecast within the tolerance" if is_material else "a calibrated forecast"
     table.footnotes.append(
         f"A row rings at an e-value of {1 / alpha:.3g}. For {sound}, the probability that it ever "
-        f"does is at most {alpha:.3g}."
+        f"does is {'about' if is_material else 'at most'} {alpha:.3g}{' or less' * is_material}."
     )
     return table
 
@@ -224,6 +229,9 @@ def _assembled(summary: Summary, shown: Array, numbers: _Columns, words: _Column
     rows = [[*labels[0].places, "threshold", *numbers, *words, "note"]]
     records = summary.table.iloc[shown].to_dict("records")
     for position, label, row in zip(shown, labels, records, strict=True):
+        if summary.verdicts and summary.verdicts[position].causes:
+            verdict = summary.verdicts[position]
+            row["verdict"] = verdict_for_readers(verdict, is_lower_tail(summary.result))
         cells = [cell(row) for cell in (*numbers.values(), *words.values())]
         own_marks = "".join(marks[_footnote_key(note)] for note in summary.notes[position])
         rows.append([*label.places.values(), label.threshold.short_text, *cells, own_marks])

@@ -68,7 +68,11 @@ class RangeUnits(NamedTuple):
         units = units_of(thresholds.attrs)
         if typed := thresholds.attrs.get("display_units"):
             return cls(*conversion(units, typed, "the thresholds"), typed, is_mean)
-        size = np.fmax.reduce(np.abs(thresholds.values), axis=None) if is_mean else 0
+        size = (
+            np.fmin.reduce(np.abs(thresholds.values[thresholds.values != 0]), initial=np.inf)
+            if is_mean
+            else 0
+        )
         factor, shown = readable_units(size, units or "")
         return cls(factor, 0, shown, is_mean)
 
@@ -115,7 +119,7 @@ def _n_events(point: RangePoint) -> float:
     return max(point.n_exceedances + point.n_left_out, point.expected_exceedances) + 1e-9
 
 
-def _positions(result: xr.Dataset) -> Array:
+def range_positions(result: xr.Dataset) -> Array:
     """For each row of the result, its flat position along `range_dims` and the thresholds."""
     dims = [*range_dims(result), *threshold_dims(result)]
     shape = [result.sizes[dim] for dim in dims]
@@ -134,7 +138,7 @@ def range_faults(result: xr.Dataset, alpha: float, tolerance: float) -> list[Gro
         for point in sorted(faulty, key=lambda x: (x.is_within(tolerance), x.pvalue), reverse=True):
             label = f"{side} {units.text(point)}" + " on average" * units.is_mean
             clearest[number * n_thresholds + point.below] = _as_group(point, label)
-    return [clearest.get(position) for position in _positions(result).tolist()]
+    return [clearest.get(position) for position in range_positions(result).tolist()]
 
 
 def _as_group(point: RangePoint, label: str) -> GroupFault:
@@ -170,7 +174,7 @@ def ranges_of(
     """Each range along `range_dims`, with what is known at each of its thresholds."""
     n_thresholds, findings = count_thresholds(result), findings_of(result)
     by_position: list[list[Verdict]] = [[] for _ in findings]
-    for position, verdict in zip(_positions(result).tolist(), verdicts, strict=True):
+    for position, verdict in zip(range_positions(result).tolist(), verdicts, strict=True):
         by_position[position].append(verdict)
     rows = [
         _row_verdict(own, of_row, is_map(result), alpha, tolerance)

@@ -48,7 +48,7 @@ from xtailcal.results._findings import (
     regions_of_cells,
 )
 from xtailcal.results._format import ResultKind, is_lower_tail, kind_of
-from xtailcal.results._ranges import has_range, range_faults
+from xtailcal.results._ranges import has_range, range_faults, range_positions
 from xtailcal.results._records import (
     Fault,
     Finding,
@@ -86,9 +86,10 @@ def verdicts_of(
     if has_findings(result) and is_map(result):
         regions = regions_of_cells(result, alpha, tolerance)
         # A faulty region also shows in the range of its map, and must not count against the rest.
-        explained = {id(fault) for fault, region in zip(further, regions, strict=True) if region}
+        parts = range_positions(result).tolist() if has_range(result) else range(len(rows))
+        explained = {part for part, region in zip(parts, regions, strict=True) if region}
         for i, fault in enumerate(further):
-            if fault is not None and id(fault) not in explained and not is_minor(fault, tolerance):
+            if fault is not None and parts[i] not in explained and not is_minor(fault, tolerance):
                 regions[i] = fault
         verdicts = list(map(_within_region, verdicts, regions))
     elif has_findings(result):
