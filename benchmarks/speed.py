@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md: each row is a ratio of medians, timed in turns.
+"""Print what things cost, against their targets. Each row is a ratio of medians, timed in turns.
 
     pip install ".[benchmarks,distributed,grib]"
     python benchmarks/speed.py [--only GROUP] [--repeats N]

@@ -72,6 +72,7 @@ def test_help_needs_not_even_numpy():
     assert in_fresh_python(code).endswith("False\n")
 
 
+@pytest.mark.slow
 def test_a_small_archive_is_judged_without_numba():
     files = [str(path) for path in sorted(Path(__file__).parents[1].glob("data_samples/*.nc"))]
     code = (

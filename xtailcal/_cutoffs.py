@@ -1,4 +1,4 @@
-"""The cut-offs that tests, verdicts and notes share. One of a single module stands there."""
+"""The cut-offs behind verdicts and notes. Those within one test stand beside its code."""
 
 from typing import Any
 

@@ -70,6 +70,7 @@ def test_what_cannot_be_left_out_is_refused():
         rain().tailcal.quantile_threshold(0.9, leave_out="tiem")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {"time": 70}, {"station": 2, "step": 1}], ids=str)
 @pytest.mark.parametrize("amplitude", [0, 9], ids=["all year", "seasonal"])
 def test_the_table_of_default_thresholds_gives_each_case_its_own(chunks, amplitude, monkeypatch):

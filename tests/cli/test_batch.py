@@ -36,6 +36,7 @@ def test_a_configuration_gives_what_typing_gives():
     assert len(rows("assess", "data.nc", "--config", "job.toml", "-t", 3)) == 1
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_configuration():
     Path("job.toml").write_text("threshold = 2\n")
     for arguments in (
@@ -138,6 +139,7 @@ def test_a_date_in_the_future_does_not_blind_the_monitor():
     np.testing.assert_allclose(xt.monitor(ds, [1], state=state).evalue, xt.monitor(ds, [1]).evalue)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is full")
 @pytest.mark.parametrize(("factor", "status"), [(5, 3), (1, 2)])
 def test_a_full_log_is_reported_and_does_not_hide_an_alarm(factor, status):

@@ -62,6 +62,7 @@ def test_the_correlations_that_are_shown_are_those_of_the_changes_in_rank():
     assert result.pairing_own_fit == pytest.approx(centre.corr(observed), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [lambda x: x[:, ::-1], lambda x: np.roll(x, 15, axis=2)])
 def test_a_large_grid_upside_down_or_turned_by_half_is_doubted(move):
     forecast, obs = archive(hours=[24], lat=np.arange(-40.0, 41, 4), lon=np.arange(0.0, 360, 12))
@@ -120,6 +121,7 @@ def test_a_comparison_names_the_model():
     assert xt.summary(result)["note"].iloc[0].startswith("The forecasts of 'new' fit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["assess", "inspect", "monitor", "fit"])
 def test_each_command_says_it_first_unless_it_is_accepted(command, tmp_path):
     forecast, obs = archive(hours=[24], n=100)
@@ -131,6 +133,7 @@ def test_each_command_says_it_first_unless_it_is_accepted(command, tmp_path):
         assert "Check the pairs" not in run(*arguments, "--accept", "pairing").output
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_it_also_from_a_saved_result(tmp_path):
     forecast, obs = archive()
     xt.assess(xt.pair(forecast, obs.shift(time=4)), 5).to_netcdf(tmp_path / "r.nc")

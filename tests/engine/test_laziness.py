@@ -82,6 +82,7 @@ def test_the_graph_holds_no_data_and_grows_with_the_chunks(tmp_path):
     assert (tasks[2] - tasks[1]) / 360 == pytest.approx((tasks[1] - tasks[0]) / 36, rel=0.1)
 
 
+@pytest.mark.slow
 def test_neither_a_file_nor_an_array_is_copied_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(_chunks, "CHUNK_BYTES", 2**20)
     ds = rain(stations=100, starts=700, members=50)

@@ -41,6 +41,7 @@ def test_tiles_change_no_result(tmp_path, monkeypatch, block, storage):
     xr.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pass_bytes", "passes"), [(2**30, 1), (1, 4)])
 def test_whole_maps_are_read_once_or_a_few_times(tmp_path, monkeypatch, pass_bytes, passes):
     ds, reads = time_first(stations=40, starts=20), np.zeros(20, int)

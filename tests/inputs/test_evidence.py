@@ -97,6 +97,7 @@ DOUBTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", DOUBTS)
 def test_a_doubt_is_warned_of_once_recorded_and_can_be_accepted(key, tmp_path):
     with pytest.warns(xt.PairingWarning, match=f'accept="{key}"') as caught:

@@ -131,6 +131,7 @@ FIRST_STEPS = [lambda s: 0, lambda s: s // 2 * 2, lambda s: s]
 FILE_KEYS = [[], ["dataDate"], ["number", "stepRange"], ["dataDate", "number", "stepRange"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_any_encoding_and_layout_gives_the_same_amounts(tmp_path, seed):
     rng = np.random.default_rng(seed)

@@ -227,6 +227,7 @@ def through_command(tmp_path, *arguments, thresholds=THRESHOLDS):
     return xr.load_dataset(tmp_path / "result.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layout(tmp_path, layout):
     paths = tmp_path / "prévision 1.ncdf4", tmp_path / "obs [é].nc"
@@ -326,6 +327,7 @@ def test_packing_that_was_left_undecoded(tmp_path):
     assert_clean(xr.open_dataset(path, mask_and_scale=False).tailcal.evaluate(THRESHOLDS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["percentile", "greater_than", "above", "less_than_or_equal_to"])
 def test_improver_percentiles_and_probabilities(tmp_path, kind):
     ds = clean()

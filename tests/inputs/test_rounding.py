@@ -42,6 +42,7 @@ def stored(kind, path, dims):
     return xr.load_dataarray(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("obs_kind", STORAGES)
 @pytest.mark.parametrize("member_kind", STORAGES)
 def test_every_tenth_of_a_millimetre(tmp_path, obs_kind, member_kind):

@@ -345,6 +345,7 @@ CELLS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_no_table_raises_anything_but_a_refusal(tmp_path, seed):
     rng, n_read = np.random.default_rng(seed), 0

@@ -35,6 +35,7 @@ def following_the_advice(tmp_path, *archives, option):
     return xr.load_dataset(tmp_path / "result.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-999, -9999, -99.9, 9999, 1e20])
 @pytest.mark.parametrize("name", ["obs", "forecast"])
 def test_an_undeclared_code(tmp_path, code, name):

@@ -107,6 +107,7 @@ def test_chunked_members_stay_lazy(ds):
     xr.testing.assert_equal(part.compute(), xt.condense(ds, 2, resolution=0.5))
 
 
+@pytest.mark.slow
 def test_the_commands(ds):
     ds.to_netcdf("whole.nc")
     for month, part in ds.groupby("time.month"):

@@ -121,6 +121,7 @@ def test_without_members_the_unforeseen_were_given_under_one_percent():
     assert set(xt.findings(result).by) == {"all", "probability"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [None, "station"])
 def test_findings_and_misses_depend_on_neither_chunks_nor_order_nor_saving(kept, tmp_path):
     ds = archive("Summer too low").isel(time=slice(400))
@@ -208,6 +209,7 @@ def test_a_map_has_the_findings_of_its_regions_and_no_cell_in_a_faulty_one_passe
     assert (frame.get_ydata().min(), frame.get_ydata().max()) == (-30, 30)
 
 
+@pytest.mark.slow
 def test_a_small_fault_in_many_cases_is_minor():
     ds, _ = gaussian(400_000)
     result = xt.assess(ds, 1, forecast=xt.Parametric("normal", loc=ds.mu + 0.02))

@@ -58,6 +58,7 @@ def answer(tmp_path, monkeypatch):
 # --------------------------------
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", ["auto", "time", None])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_events_beyond_the_last_quantile_are_held_against_its_level(sign, block):
@@ -364,6 +365,7 @@ def test_misses_of_reforecasts_lie_in_their_own_year():
         assert miss.valid_time == miss.time.replace(year=miss.year) + miss.step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [

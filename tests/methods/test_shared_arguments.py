@@ -34,6 +34,7 @@ def call(name, ds, weights):
     return getattr(xt, name)(ds, 2, weights=weights, **own.get(name, {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHTED)
 def test_area_weights_are_asked_for_alike_in_every_function(name):
     ds = grid()

@@ -78,6 +78,7 @@ def test_a_local_series_steps_on_from_each_places_own_quantiles():
     assert table["quantile"].max() > 0.998
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"threshold": [1, 3]}, {"quantile": 0.9}])
 def test_rounded_readings_strata_and_chunks_give_the_rows_own_counts(options):
     ds = rain(starts=400)
@@ -258,15 +259,16 @@ def test_the_command_opens_with_it_and_saves_it(tmp_path):
     saved, page = tmp_path / "result.nc", tmp_path / "report.html"
     printed = run("assess", path, "-t", 1, "-o", saved, "--report", page).stdout
     result = xr.load_dataset(saved)
-    assert printed.startswith("Events come as often as forecast, within 25%, from 1 to")
+    assert printed.split("\n\n")[1].startswith("Events come as often as forecast, within 25%")
     assert opening(result) in page.read_text()
     listed = json.loads(run("assess", path, "-t", 1, "--json").stdout)["trust_range"]
     pd.testing.assert_frame_equal(
         pd.DataFrame(listed).astype({"upper": float}), result.tailcal.trust_range()
     )
-    assert run("assess", path, "-t", 1, "--no-trust-range").stdout.startswith("threshold")
+    assert "as often as forecast" not in run("assess", path, "-t", 1, "--no-trust-range").stdout
 
 
+@pytest.mark.slow
 def test_a_fitted_model_has_the_range_before_and_after_its_repair():
     model = xt.fit_model(archive(days=600).drop_vars("mu"), 1, family="normal", seasonal=False)
     assert xt.trust_range(model)["model"].unique().tolist() == ["raw", "EMOS", "repaired"]

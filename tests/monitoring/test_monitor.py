@@ -75,6 +75,7 @@ def test_an_unknown_lead_is_asked_for():
     assert_same(told, xt.monitor(ds, 1, forecast=forecast))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"preserve_dims": "step"}, {"reference": "2020-02-20"}], ids=str
 )
@@ -137,6 +138,7 @@ def test_every_wager_is_fair_and_loses_no_more_than_its_risk(method):
     assert (offered.gain >= -offered.risk - 1e-9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"preserve_dims": "station"}, {"preserve_dims": "step", "tail": "lower"}, {"by": "coast"}],

@@ -14,6 +14,7 @@ LAWS = [("normal", 0, stats.norm()), ("logistic", 0, stats.logistic())]
 LAWS += [("gev", x, stats.genextreme(-x)) for x in (-0.4, -1e-4, -1e-9, 0, 3e-6, 0.2, 0.6)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", [-np.inf, -9, 0, 7])
 @pytest.mark.parametrize(("family", "shape", "law"), LAWS)
 def test_crps_agrees_with_quadrature_and_its_gradient_with_differences(family, shape, law, floor):
@@ -120,6 +121,7 @@ def test_smooth_takes_the_mean_and_deviation_of_the_members_present():
     assert_allclose(ds.tailcal.exceedance_probability(1, forecast=forecast), expected)
 
 
+@pytest.mark.slow
 def test_on_heavy_tailed_rain_only_the_diagnostics_tell_logistic_from_gev():
     size = {"n_stations": 8, "n_steps": 1}
     past = xt.pair(*xt.simulate.precipitation_archive(reforecast=True, **size))

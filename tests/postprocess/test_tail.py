@@ -43,6 +43,7 @@ def chances(forecast, x, tail="upper"):
     return ONE.tailcal.exceedance_probability(list(x), forecast=forecast, tail=tail).values
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.sampled_from(sorted(BASES)), st.sampled_from(["upper", "lower"]), CHANGES)
 def test_a_repaired_forecast_is_a_distribution(name, tail, changes):

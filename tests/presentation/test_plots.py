@@ -117,7 +117,7 @@ def test_maps_mark_the_rejected_places(ds):
 def test_maps_have_coasts_and_shrink_places_with_few_events(ds):
     quiet = ds.where((ds.station != 103) | (ds.time < ds.time[4]))
     ax = quiet.tailcal.evaluate(1, preserve_dims="station").tailcal.plot.map().axes[0]
-    places, coasts = ax.collections
+    places, coasts, _borders = ax.collections
     assert places.get_sizes().min() < places.get_sizes().max() / 2
     dover = [1.32, 51.12]
     assert np.abs(np.vstack(coasts.get_segments()) - dover).max(axis=1).min() < 0.1
@@ -178,6 +178,7 @@ def test_reliability_and_evidence_draw_their_numbers(ds):
     assert drawn(state.tailcal.plot().axes[0], state.evalue)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [1, -np.inf, [999], "local", "by case"])
 def test_sparse_results_still_draw(ds, threshold):
     if isinstance(threshold, str):

@@ -47,6 +47,7 @@ def pages(results, tmp_path_factory):
     return {words: folder / f"{words}.html" for words in results}
 
 
+@pytest.mark.slow
 def test_a_report_is_one_small_file_in_which_names_stay_text(pages):
     for words, path in pages.items():
         page = path.read_text()
@@ -57,6 +58,7 @@ def test_a_report_is_one_small_file_in_which_names_stay_text(pages):
         assert len(page) < 5e6
 
 
+@pytest.mark.slow
 def test_a_browser_without_a_network_shows_it_on_a_phone_and_a_desk(pages):
     if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
         pytest.skip("there is no Chromium on the PATH to open the report in")
@@ -100,6 +102,7 @@ def test_the_command_records_what_was_read_dropped_and_chosen(tmp_path, monkeypa
         xr.load_dataset("result.nc").tailcal.report("obs.nc")
 
 
+@pytest.mark.slow
 def test_too_few_events_are_not_reported_as_trust(tmp_path):
     rain().tailcal.assess(20).tailcal.report(tmp_path / "report.html")
     assert "These data cannot tell." in (tmp_path / "report.html").read_text()
@@ -114,6 +117,7 @@ def test_only_a_result_has_a_report(tmp_path):
         rain().tailcal.report(tmp_path / "report.html")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "advised", "opposite"),
     [(0.5, "likelier", "less likely"), (2, "less likely", "likelier")],
@@ -135,6 +139,7 @@ def test_it_says_in_which_season_to_expect_what(tmp_path):
     assert headings[:3] == ["By forecast probability", "By lead time", "By season"]
 
 
+@pytest.mark.slow
 def test_a_miss_can_be_looked_up_and_every_case_is_counted(tmp_path):
     ds = xt.pair(*xt.simulate.precipitation_archive(n_stations=4, n_starts=200)).load()
     case = {"station_id": 1003, "time": "2017-03-05", "step": "12h"}

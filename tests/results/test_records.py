@@ -118,6 +118,7 @@ def test_evaluate_hints_at_rounding_with_or_without_blocks(block):
     assert 'resolution="auto"' in row.note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -137,6 +138,7 @@ def test_a_command_prints_its_summary_as_json(arguments, tmp_path, monkeypatch):
     assert all(set(row["faults"]) <= set(Fault) for row in rows)
 
 
+@pytest.mark.slow
 def test_the_json_holds_the_numbers_of_the_summary_and_the_other_commands_have_json(tmp_path):
     rain(starts=200).to_netcdf(data := tmp_path / "rain.nc")
     printed = run("assess", data, "-t", 2, "-o", tmp_path / "result.nc", "--json").stdout

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from _archives import ensembles, independent
@@ -114,3 +115,22 @@ def test_exceedances_that_were_left_out_are_not_denied():
         (found,) = ds.tailcal.evaluate(5, forecast=forecast).tailcal.summary().note
         assert note in found
         assert "No observation" not in found
+
+
+def test_tables_in_the_units_that_were_typed():
+    ds = rain(starts=200)
+    ds = xr.Dataset({name: (x / 1000).assign_attrs(units="m") for name, x in ds.items()})
+    result = xt.compare(ds, ["1 mm", "3 mm"], forecast={"a": "forecast", "b": ds.forecast * 2})
+    plain, typed = xt.summary(result), xt.summary(result, units="typed")
+    assert list(plain.loc["a"].index) == [0.001, 0.003]
+    assert list(typed.loc["a"].index) == [1, 3]
+    assert_allclose(typed["twcrps"], 1000 * plain["twcrps"])
+    pd.testing.assert_series_equal(typed["brier"], plain["brier"], check_index=False)
+    for table, name in (
+        (xt.findings, "threshold"),
+        (xt.trust_range, "threshold"),
+        (xt.misses, "obs"),
+    ):
+        assert_allclose(table(result, units="cm")[name], 100 * table(result)[name])
+    with pytest.raises(xt.InputError, match="no units"):
+        xt.summary(xt.evaluate(ds.drop_attrs(), 0.001), units="mm")

@@ -63,6 +63,7 @@ def test_size_for_independent_cases(expected, sharp, weighted):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [11, 51])
 def test_ranks_put_a_perfect_ensemble_on_the_diagonal(members):
     ds = ensembles(np.random.default_rng(0), 800, 500, members)
@@ -73,6 +74,7 @@ def test_ranks_put_a_perfect_ensemble_on_the_diagonal(members):
     assert ds.tailcal.ks_test(10).pvalue < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("memory", "block"), [(0, "time"), (0.5, {"time": 10})])
 def test_blocks_restore_the_size_when_stations_share_their_weather(memory, block):
     ds = stations(np.random.default_rng(0), 300, memory, days=400)

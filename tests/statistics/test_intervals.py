@@ -86,6 +86,7 @@ def assert_covers(interval, truth):
     assert abs(covered.mean() - 0.95) < 4 * np.sqrt(0.95 * 0.05 / covered.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["delta", "bootstrap"])
 @pytest.mark.parametrize("ratio", TRUTH)
 def test_coverage_for_independent_cases(ratio, method):
@@ -94,6 +95,7 @@ def test_coverage_for_independent_cases(ratio, method):
     assert_covers(ds.tailcal.confidence_interval(t, forecast=forecast, **options), TRUTH[ratio])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["delta", "bootstrap"])
 def test_coverage_needs_blocks_when_stations_share_their_weather(method):
     ds = stations(np.random.default_rng(0), 400, memory=0.5, days=400)

@@ -54,6 +54,7 @@ def test_pvalues_are_adjusted_over_the_rivals():
     )
 
 
+@pytest.mark.slow
 def test_a_single_run_is_scored_and_not_judged(tmp_path):
     ds = rain(starts=100)
     single = ds.forecast.isel(member=0, drop=True)

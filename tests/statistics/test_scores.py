@@ -81,6 +81,7 @@ def by_scipy(law, y, t, sign, censor_below=-np.inf, censor_above=np.inf, truncat
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
 @pytest.mark.parametrize("name", LAWS)

@@ -49,7 +49,7 @@ def report_writer(
         subject=subject_of(result),
         answer=answer._replace(sentences=[wording(text) for text in answer.sentences]),
         warnings=[wording(warning) for warning in quality_log(result).warnings],
-        sections=figure_sections(result),
+        sections=figure_sections(summary),
         misses=misses_as_text(result, _MISSES_OF_EACH_MODEL if "model" in result.dims else _MISSES),
         cases=_case_counts(summary),
         dropped=str(attrs.get("dropped", "")).splitlines(),

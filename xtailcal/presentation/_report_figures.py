@@ -10,6 +10,7 @@ import xarray as xr
 
 from xtailcal._errors import InputError
 from xtailcal.presentation._figure_kinds import FigureKind, fitting_kind, place_coords
+from xtailcal.presentation._summary import Summary
 from xtailcal.results import ResultKind, family_dims, has_range, kind_of, range_dims
 
 _DOTS_PER_INCH, _MOST_PIXELS = 130, 1700
@@ -134,12 +135,12 @@ class Section(NamedTuple):
     pictures: list[Picture]
 
 
-def figure_sections(result: xr.Dataset) -> list[Section]:
+def figure_sections(summary: Summary) -> list[Section]:
     """The sections that suit a result, without the figures that it cannot give."""
     sections, room = [], _MOST_CHARACTERS
-    for anchor, heading, figures in _plan(result):
+    for anchor, heading, figures in _plan(summary.result):
         pictures = []
-        for picture in filter(None, (_picture(result, figure) for figure in figures)):
+        for picture in filter(None, (_picture(summary, figure) for figure in figures)):
             if len(picture.png) <= room:
                 pictures.append(picture)
                 room -= len(picture.png)
@@ -190,13 +191,13 @@ def _plan(result: xr.Dataset) -> Iterator[tuple[str, str, list[_Figure]]]:
     yield "findings", "When and where", where + [_MAP] * has_map
 
 
-def _picture(result: xr.Dataset, wanted: _Figure) -> Picture | None:
+def _picture(summary: Summary, wanted: _Figure) -> Picture | None:
     """None if the result lacks what the figure shows, or would need too many panels."""
     from xtailcal.presentation.figures import draw_for_page
 
     options: dict[str, Any] = {"by": wanted.by} if wanted.by else {}
     try:
-        figure = draw_for_page(result, wanted.kind, _ONE_PANEL, **options)
+        figure = draw_for_page(summary, wanted.kind, _ONE_PANEL, **options)
     except InputError:
         return None
     png = io.BytesIO()

@@ -1,4 +1,4 @@
-"""Tests of many overlapping groups of cases under one error rate. docs/findings.md derives them.
+"""Tests of many overlapping groups of cases under one error rate. docs/findings.md explains them.
 
 Each group has two sums whose mean is zero if the forecast is right: one for occurrence, and one for
 severity. Each is standardised by its blocks, and compared with the largest of all of them after the

@@ -2,7 +2,7 @@
 
 Each threshold has the sums N of w I and Q of w q in each block, with q as in `TailTable`. Its
 limits are those of a score interval: the means m for which (N - m)^2 = t^2 d m, where d is the
-variance of N per event. docs/trust-range.md derives the rest.
+variance of N per event. docs/trust-range.md says how often the band holds.
 """
 
 import math

@@ -159,7 +159,7 @@ def draw_findings_map(ax: Axes, result: xr.Dataset, scale: ScalarMappable, alpha
     if faulty and faulty[0].finding.kind != GroupKind.ALL:
         margin = _FRAME_MARGIN * max(np.ptp(places.east), np.ptp(places.north)) * bool(stations)
         legend |= _outline_regions(ax, faulty, places, (margin, margin), placed)
-    add_coastlines(ax, places.east, places.north, placed, borders=bool(stations))
+    add_coastlines(ax, places.east, places.north, placed, borders=True)
     if not placed:
         _label_axes(ax, None, float(np.mean(places.north)), is_grid=not stations)
     return {"beyond chance": Line2D([], [], markersize=3, **_MARK)} | legend

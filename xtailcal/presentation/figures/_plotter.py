@@ -21,6 +21,7 @@ from xtailcal.presentation import (
     MOST_PANELS,
     MOST_ROWS,
     FigureKind,
+    Summary,
     fitting_kind,
     label_texts,
     place_dims,
@@ -93,6 +94,7 @@ class Plotter:
 
     def __init__(self, result: xr.Dataset) -> None:
         self._result = as_result(result)
+        self._summary: Summary | None = None  # a report has it already
 
     @_figure
     def __call__(
@@ -200,7 +202,7 @@ class Plotter:
         Models share a panel, and each has a strip of its status under the curves.
         """
         require_range(self._result)
-        summary = summarise(self._result)
+        summary = self._summary or summarise(self._result)
         result, units = summary.result, RangeUnits.of(summary.result)
         dims = range_dims(result)
         numbers = np.arange(len(summary.ranges)).reshape([result.sizes[dim] for dim in dims])
@@ -613,13 +615,15 @@ def draw_figure(result: xr.Dataset, kind: FigureKind, **options: Any) -> Figure:
 
 
 def draw_for_page(
-    result: xr.Dataset, kind: FigureKind, one_panel: tuple[float, float], **options: Any
+    summary: Summary, kind: FigureKind, one_panel: tuple[float, float], **options: Any
 ) -> Figure:
     """A figure without its caption, for a page that says what it is of.
 
     If it has a single panel, it has the size `one_panel` in inches.
     """
-    figure = draw_figure(result, kind, **options)
+    plotter = Plotter(summary.result)
+    plotter._summary = summary
+    figure = _METHODS[kind](plotter, **options)
     figure.suptitle("")
     if len(figure.axes) == 1 and kind != FigureKind.EVIDENCE:
         figure.set_size_inches(one_panel)
