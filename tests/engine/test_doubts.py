@@ -141,3 +141,8 @@ def test_the_report_opens_with_it_also_from_a_saved_result(tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert page.index("Check the pairs first") < page.index("next day") < page.index("As they are")
     assert "xtailcal fit" not in page
+
+
+def test_a_forecast_of_the_wrong_sign_is_not_taken_for_a_shifted_one():
+    ds, forecasts = xt.simulate.normal(5000)
+    assert xt.evaluate(ds, 1, forecast=forecasts["sign-reversed"]).pairing_doubt == 0

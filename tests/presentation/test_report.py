@@ -171,3 +171,10 @@ def test_a_selection_lists_only_its_own_misses(tmp_path):
     selected = xt.misses(result.sel(station=["b", "c"], step="48h"), 5)
     assert len(selected) == 5
     assert selected.equals(own.head(5).reset_index(drop=True))
+
+
+def test_a_monitors_report_does_not_take_its_evalue_for_a_count(tmp_path):
+    xt.report(xt.monitor(xt.pair(rain()), 1), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "240 are paired" in page
+    assert "lack an observation" not in page

@@ -99,7 +99,8 @@ def _better_shifts(forecast: Array, obs: Array, hours_apart: tuple[float, float]
         longest = min(_LONGEST_SHIFT, ours.shape[axis] - 1)
         for steps in (step for step in range(-longest, longest + 1) if step):
             other = ours * _shifted(theirs, steps, axis)
-            if not _mean(other) > _LEAST_FIT or (
+            # Neighbouring changes are opposed, so a forecast of the wrong sign fits them weakly.
+            if not _mean(other) > max(_LEAST_FIT, -_mean(ours * theirs)) or (
                 steps < 0 and _is_of_start(forecast, obs, steps, axis)
             ):
                 continue

@@ -65,7 +65,9 @@ def report_writer(
 
 def _case_counts(summary: Summary) -> list[str]:
     """How many cases each stage has dropped, and how many were judged."""
-    lines, layout = summary.result.attrs.get(CASE_COUNTS, "").splitlines(), summary.layout
+    lines, layout = summary.result.attrs.get(CASE_COUNTS, "").splitlines(), summary.result
+    if summary.kind == ResultKind.MONITOR:  # whose state counts no cases
+        return lines
     repeating = [dim for dim in layout["n_cases"].dims if dim not in family_dims(layout)]
     n_judged = int(layout["n_cases"].max(repeating).sum())
     lines.append(f"{n_judged:,} have both an observation and a forecast, and are judged.")
