@@ -1,6 +1,7 @@
 """Run the notebooks beside this file. With ``--store``, save them with their new outputs."""
 
 import argparse
+import os
 from pathlib import Path
 
 import nbformat
@@ -13,6 +14,8 @@ if __name__ == "__main__":
     parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
     parser.add_argument("--store", action="store_true")
     arguments = parser.parse_args()
+    if arguments.store:  # the real forecasts belong to others, and so stay out of the outputs
+        os.environ.pop("XTAILCAL_REFERENCE_DATA", None)
     for path in arguments.notebooks:
         notebook = nbformat.read(path, as_version=4)
         resources = {"metadata": {"path": FOLDER}}
