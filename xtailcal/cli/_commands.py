@@ -253,7 +253,7 @@ def apply_command(**options: Any) -> None:
     metavar="LEVEL",
     default=0.95,
     show_default=True,
-    help="The probability of any false alarm is at most 1 - LEVEL.",
+    help="A false alarm has the probability 1 - LEVEL or less, unless errors last for long.",
 )
 @click.option("--seed", default=0, show_default=True, help="Seeds tie-breaking.")
 @shows_result

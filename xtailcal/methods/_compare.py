@@ -70,9 +70,9 @@ def compare(
     - the Brier score, ``(S(t) - 1{y > t})^2``.
 
     Lower is better. Each model's difference from the reference is tested, with the same blocks as
-    its calibration. Forecasts are scored as they were issued, but ``Ensemble(fair=True)`` gets the
-    fair scores. A variable without members is a single run, which has scores and no calibration.
-    The data are read once.
+    its calibration. Forecasts are scored with any `observation_error` and any stated `resolution`,
+    and ``Ensemble(fair=True)`` gets the fair scores. A variable without members is a single run,
+    which has scores and no calibration. The data are read once.
 
     Parameters
     ----------

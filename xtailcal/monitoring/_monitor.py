@@ -122,7 +122,7 @@ def monitor(
     state : Dataset or path, optional
         The result of the previous call, from which this one goes on.
     level : float
-        The probability of any false alarm is at most ``1 - level``.
+        The probability of any false alarm is ``1 - level`` or less, unless errors last for long.
     alarm_on : {"material", "any"}, optional
         ``"material"`` allows for the `tolerance`, for errors that last and for a mistyped reading.
         ``"any"`` rings for any departure from calibration given the past, which few real forecasts
