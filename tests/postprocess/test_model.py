@@ -114,6 +114,19 @@ def test_a_model_remembers_how_its_forecast_was_defined(kind, tmp_path):
         xt.apply_model(model, rain().forecast)
 
 
+@pytest.mark.slow
+def test_a_model_of_a_mean_and_a_spread_takes_those_of_an_ensemble():
+    ds, _ = temperatures(400)
+    ds["s"] = 0.5 + abs(ds.m) / 10
+    model = xt.fit_model(ds, 2, forecast=xt.Parametric("normal", loc="m", scale="s"))
+    members = (ds.m + ds.s * xr.DataArray([-1, 0, 1], dims="member")).rename("forecast")
+    stated, of_members = (
+        xt.exceedance_probability(ds, 3, forecast=xt.apply_model(model, raw))
+        for raw in (ds.drop_vars("obs"), members)
+    )
+    xr.testing.assert_allclose(of_members, stated)
+
+
 @pytest.fixture(scope="module")
 def trained():
     """Forecasts in metres, and their model in millimetres."""

@@ -79,8 +79,11 @@ def definition_of(raw: Forecast) -> str:
 
 
 def is_of_mean_and_spread(model: xr.Dataset) -> bool:
-    """Whether it was fitted on a plain normal distribution, whose parameters an ensemble has."""
-    pattern = r"Parametric\('normal', loc=[^,]+, scale=[^,]+\)"
+    """Whether it was fitted on a normal distribution of two variables, which an ensemble has too.
+
+    A constant scale does not count, as the fit then says nothing of how a spread should enter.
+    """
+    pattern = r"Parametric\('normal', loc='[^,]+', scale='[^,]+'\)"
     return re.fullmatch(pattern, model.attrs.get(DEFINITION, "")) is not None
 
 
