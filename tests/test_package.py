@@ -46,6 +46,7 @@ def test_no_package_reaches_into_the_private_modules_of_another():
     assert reaching == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["xarray.Dataset().tailcal", "import xtailcal.cli"])
 def test_importing_spares_the_slow_libraries(use):
     slow = {"numba", "matplotlib", "pint", "dask.array", "scipy.stats"}
@@ -57,6 +58,7 @@ def in_fresh_python(code):
     return subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["xtailcal, xarray", "xarray, xtailcal"])
 def test_the_accessor_is_there_whichever_is_imported_first(order):
     assert "TailcalAccessor" in in_fresh_python(f"import {order}; print(xarray.Dataset().tailcal)")

@@ -138,6 +138,7 @@ def test_a_recipe_reports_the_events_of_its_files(write, command, tmp_path, monk
     assert "<img" in Path(f"{write.__name__}.html").read_text()
 
 
+@pytest.mark.slow
 def test_gauges_that_name_their_variable_otherwise_get_the_option_for_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ecmwf(np.random.default_rng(0))

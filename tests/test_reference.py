@@ -63,6 +63,7 @@ def test_every_reference_value_is_reproduced(reference, case, chunked):
                 assert_allclose(found, value, err_msg=f"{name} at {threshold}", **tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {}, {"S": 100, "time": 4000}])
 @pytest.mark.parametrize("leads", ["as published", "floored", "timedelta"])
 def test_rmm(reference, chunks, leads):
@@ -123,6 +124,7 @@ def test_the_northwest_is_read_in_fahrenheit_and_its_underforecasts_are_found(re
     assert result.tailcal.summary().verdict.str.contains("too rarely").sum() > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cases", "events", "expected"),
     [
@@ -208,6 +210,7 @@ def test_the_repair_of_the_papers_emos_is_advised_though_the_twcrps_cannot_see_i
     assert model.attrs["repair_helps"] == 1
 
 
+@pytest.mark.slow
 def test_the_repair_that_mends_frankfurts_emos_is_advised(reference):
     model = xt.fit_model(xr.load_dataset(reference / "frankfurt.nc")[["obs", "forecast"]], 5)
     assert xt.summary(model)["status"].tolist() == ["fault", "fault", "pass"]

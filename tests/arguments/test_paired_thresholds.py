@@ -47,6 +47,7 @@ def by_day_and_hour(n_days=366):
     return field(values, "quantile hour dayofyear longitude latitude", **labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["memory", "chunks", "large", "file"])
 def test_weatherbench_climatology_is_looked_up_at_the_valid_time(form, tmp_path, monkeypatch):
     ds, table = grid(), by_day_and_hour()
@@ -156,6 +157,7 @@ def record(n_years=12, cycle=0.0, first="2005"):
     return field(values, "time latitude longitude", time=time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["memory", "chunks", "file"])
 @pytest.mark.parametrize("level", [0.95, 1])
 def test_quantiles_are_those_of_the_record(form, level, tmp_path):

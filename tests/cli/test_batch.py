@@ -81,6 +81,7 @@ def test_the_flags_spell_the_summary(chunks):
     assert list(faults.values.ravel() & bits["too_many_forecast"] > 0) == [False, True]
 
 
+@pytest.mark.slow
 def test_a_map_in_cf_order_is_the_same_map():
     values = np.random.default_rng(0).normal(size=(60, 4, 5, 6))
     dims = "time", "lat", "lon", "number"
@@ -105,6 +106,7 @@ def test_a_result_names_its_files_and_a_missing_month():
     assert "2020-02-29" in outcome.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [("assess", "-o"), ("monitor", "--state"), ("condense", "-o")])
 @pytest.mark.parametrize("change", ["replaced", "removed"])
 def test_an_input_that_changes_during_the_run_is_refused(command, change):
@@ -151,6 +153,7 @@ def test_a_full_log_is_reported_and_does_not_hide_an_alarm(factor, status):
     assert done.returncode == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

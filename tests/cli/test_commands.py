@@ -85,6 +85,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", OPTIONS)
 def test_options_mean_what_the_accessors_arguments_mean(ds, paths, options):
     xr.testing.assert_allclose(evaluated(paths, *options.split()), OPTIONS[options](ds))
@@ -128,6 +129,7 @@ def test_the_file_records_how_it_was_made(paths):
     assert attrs["forecast_definition"] == "Ensemble('forecast', method='rank')"
 
 
+@pytest.mark.slow
 def test_names_appear_as_typed(ds, tmp_path):
     ds.assign_coords(station=[ODD, "Zürich", "a\x1b[2Jb"]).to_netcdf(path := tmp_path / "both.nc")
     result, image = tmp_path / "résultat.nc", tmp_path / "plot.svg"

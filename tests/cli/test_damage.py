@@ -62,6 +62,7 @@ def test_a_gzip_file_that_is_cut_short():
     assert "cut short" in refusal("inspect", "t.gz")
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text():
     table(**{"land/sea": ["\x1b[31mland", "a/b", "<&>"]}).to_csv("t.csv", index=False)
     outcome = run("assess", "t.csv", "-t", 1, "--by", "land/sea", "-o", "r.nc", "--plot", "p.svg")

@@ -42,6 +42,7 @@ def test_a_second_run_changes_nothing():
     assert Path("state.nc").read_bytes() == written
 
 
+@pytest.mark.slow
 def test_the_status_tells_an_alarm_from_bad_input(state):
     assert run(*DAILY, "-t", "2mm").exit_code == 2
     assert Path("state.nc").read_bytes() == state
@@ -96,6 +97,7 @@ def test_a_signal_ends_a_run_that_cannot_unwind(state):
     assert not list(Path().glob(".xtailcal-*"))
 
 
+@pytest.mark.slow
 def test_files_that_the_state_has_seen_are_not_opened_again(monkeypatch):
     ds, opened = rain(starts=30), []
     daily = "monitor", "fc_*.nc", "obs.nc", "-t", "1mm", "--state", "glob.nc"

@@ -26,6 +26,7 @@ def folder(tmp_path, monkeypatch):
 AGAIN = "evaluate", "data.nc", "-t", "2", "-o", "result.nc", "--plot", "plot.png"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alias", ["itself", "glob", "symlink", "link"])
 def test_an_output_that_is_an_input_is_refused(alias):
     if "link" in alias:
@@ -44,6 +45,7 @@ def test_an_output_that_is_an_input_is_refused(alias):
     assert "also an input" in outcome.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", [(xr.Dataset, "to_netcdf"), (Figure, "savefig")])
 @pytest.mark.parametrize(
     ("failure", "status"), [(KeyboardInterrupt(), 1), (OSError(28, "No space"), 2)]

@@ -9,6 +9,7 @@ SAMPLE = sorted((Path(__file__).parents[2] / "data_samples").glob("*.nc"))
 MODELS = "-f", "raw=tp6", "-f", "smoothed=smooth(tp6, logistic, censor_below=0)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "opening"),
     [

@@ -61,6 +61,7 @@ def test_all_results_match_the_loop(ds, rank, seed):
             assert_allclose(one.sup_distance, sup_loop(z, p.sum()), atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("position", range(4))
 @pytest.mark.parametrize("tail", ["upper", "lower"])
 def test_long_sweeps_and_many_batches(monkeypatch, position, tail):

@@ -70,6 +70,7 @@ def test_a_large_grid_upside_down_or_turned_by_half_is_doubted(move):
     assert doubt(forecast, obs.copy(data=move(obs.values)))[0] == OTHER_PLACES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [lambda x: 1000 * x, lambda x: x / 25.4, lambda x: x + 273.15])
 @pytest.mark.parametrize("side", [0, 1])
 def test_other_units_are_doubted_on_either_side(change, side):

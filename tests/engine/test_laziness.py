@@ -95,6 +95,7 @@ def test_neither_a_file_nor_an_array_is_copied_whole(tmp_path, monkeypatch):
     xr.testing.assert_allclose(found, ds.tailcal.combined_ratio([1, 2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "saved", [{}, {"chunksizes": (3, 40, 2, 1)}], ids=["contiguous", "by member"]
 )
@@ -163,6 +164,7 @@ def test_saving_a_lazy_assessment_reads_the_archive_once(tmp_path):
         assert set(xt.misses(xr.open_dataset(tmp_path / "result.nc")).name) <= set("xyz")
 
 
+@pytest.mark.slow
 def test_a_model_is_fitted_in_at_most_three_passes():
     assert passes_of(lambda ds: xt.fit_model(ds, 2)) <= 3
 

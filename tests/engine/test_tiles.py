@@ -23,6 +23,7 @@ def time_first(**sizes):
     return rain(**sizes).transpose("time", "member", "station", "step")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [None, {"time": 4}])
 @pytest.mark.parametrize("storage", ["memory", "dask", "contiguous", "one map a chunk"])
 def test_tiles_change_no_result(tmp_path, monkeypatch, block, storage):

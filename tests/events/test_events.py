@@ -209,6 +209,7 @@ def test_default_blocks_allow_for_windows_that_overlap():
     assert xt.assess(event, 0).attrs["block"] == '{"time": 21}'
 
 
+@pytest.mark.slow
 def test_a_fault_of_an_aggregate_points_to_dependence_and_not_to_fit(tmp_path):
     ds = paired(n=300, days=[1])
     ds["obs"] = ds.obs * 0 + ds.obs.isel(station=0, drop=True)
@@ -248,6 +249,7 @@ def run(*arguments):
     return CliRunner().invoke(main, [str(x) for x in arguments])
 
 
+@pytest.mark.slow
 def test_the_command_forms_the_same_events(tmp_path):
     heat, rain = paired(0, n=60), paired(1, n=60, units="mm")
     for side in "forecast", "obs":

@@ -170,6 +170,7 @@ def at(numbers, shift=0.0):
     return {"lat": LATITUDES[numbers] + shift, "lon": np.zeros(len(numbers))}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("dim", ["spot_index", "station", "point", "values"])
 @pytest.mark.parametrize("theirs", [[1, 2, 3], [3, 1, 2], [2, 3], [4, 3, 2, 1], [1, 2, 4]], ids=str)

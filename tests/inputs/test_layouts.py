@@ -265,6 +265,7 @@ def test_large_files_are_paired_without_loading_them(tmp_path, monkeypatch):
     assert_clean(ds.tailcal.evaluate(THRESHOLDS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "split", ["runs of starts", "single starts", "starts and leads", "members"]
 )

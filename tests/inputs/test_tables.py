@@ -75,6 +75,7 @@ SAVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SAVED)
 def test_every_form_gives_the_same_cases(tmp_path, form):
     (path := tmp_path / "table.dat").write_bytes(SAVED[form])
@@ -276,6 +277,7 @@ def test_stations_match_in_any_letter_case():
     assert_allclose(figures(xt.pair(forecast, gauges, units="mm")), figures(DS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["plain", "Delft-FEWS"])
 def test_a_file_for_each_run(tmp_path, layout):
     for start, own in WIDE.assign(valid=VALID).drop(columns=["obs", "step"]).groupby("time"):
@@ -307,6 +309,7 @@ def test_a_column_of_probabilities(heading, cell, roles):
     assert_allclose(xt.pair(table, roles=roles).tailcal.exceedance_probability(2), 0.3)
 
 
+@pytest.mark.slow
 def test_a_column_of_models(tmp_path):
     few = WIDE.drop(columns=["m3", "m4"])
     table = pd.concat([WIDE.assign(model="all"), few.assign(model="few")])

@@ -92,6 +92,7 @@ def test_a_fill_value_of_zero(tmp_path):
     assert_counts(xt.pair(ds, undecoded, missing=np.nan).tailcal.evaluate(1), ds)
 
 
+@pytest.mark.slow
 def test_units_on_one_side_only(tmp_path):
     ds = rain()
     bare = (ds.forecast / 1000).drop_attrs(deep=False)

@@ -32,6 +32,7 @@ def test_perfect_forecasts_are_rejected_no_more_often_than_the_level():
     assert np.concatenate(list(rejected.values())).mean() <= 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [-np.inf, 2])
 @pytest.mark.parametrize("name", _assessed.FAULTS)
 def test_the_true_fault_is_named_and_not_its_opposite(name, threshold):
@@ -122,6 +123,7 @@ def test_evaluate_points_to_the_remedy_where_it_rejects(name, remedy):
     assert all(remedy in note for note in rejected.note)
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_options(tmp_path):
     rain(starts=400).to_netcdf(path := tmp_path / "rain.nc")
     outcome = run("assess", path, "-o", tmp_path / "result.nc", "--plot", tmp_path / "result.png")

@@ -32,6 +32,7 @@ def globe(spread_in_tropics):
 
 
 # The summer's fault is found in little over half of all archives, which ten cannot show.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n"),
     [
@@ -251,6 +252,7 @@ def test_a_distribution_with_an_observation_error_is_its_convolution():
         assert_allclose(found[name], expected[name], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_noisy_readings_do_not_convict_a_perfect_ensemble_once_their_error_is_stated():
     ds, options = _hidden.noisy_readings(np.random.default_rng(0), 9)
     assert xt.assess(ds, 1.5, preserve_dims="archive").overall_pvalue.median() < 0.05
@@ -314,6 +316,7 @@ def test_evaluate_has_no_findings():
             table(xt.evaluate(rain(), 2))
 
 
+@pytest.mark.slow
 def test_thresholds_that_leave_weather_out_do_not_make_a_climatology_underconfident():
     ds, options = _situations.river(np.random.default_rng(0), 30)
     found = xt.findings(xt.assess(ds, preserve_dims="archive", **options))

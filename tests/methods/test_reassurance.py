@@ -280,6 +280,7 @@ def test_advice_is_not_the_opposite_of_the_truth_at_any_probability(answer):
     assert re.search(r"less likely than it says where it gives them \d+% or more", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["members", "quantiles", "logistic"])
 def test_drizzle_does_not_make_a_dry_model_too_wet(kind):
     ds, mu = stations(places=4)

@@ -254,6 +254,7 @@ def test_the_range_reads_no_forecast_before_it_is_computed():
         assert xt.assess(ds.assign(forecast=ds.forecast.chunk(time=50)), 1).range_ratio.chunks
 
 
+@pytest.mark.slow
 def test_the_command_opens_with_it_and_saves_it(tmp_path):
     archive().drop_vars("mu").to_netcdf(path := tmp_path / "both.nc")
     saved, page = tmp_path / "result.nc", tmp_path / "report.html"

@@ -22,6 +22,7 @@ def assert_same(found, expected):
     assert_allclose(found.evalue.transpose(*expected.evalue.dims), expected.evalue, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -36,6 +37,7 @@ def test_sound_forecasts_seldom_ring(options):
     assert np.isfinite(first_alarms(40, 600, **options)).sum() <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("days", "options"),
     [
@@ -112,6 +114,7 @@ def test_a_refitted_model_is_noted():
     assert notes == [False, False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("growth", "kind"), [(1.5, "too rarely"), (0.5, "too often")])
 def test_an_alarm_gives_its_date_start_and_kind(growth, kind):
     ds, forecast = runs(np.random.default_rng(0), 9, 1500, growth=growth)

@@ -193,6 +193,7 @@ def test_what_cannot_be_repaired_names_the_way_on():
         xt.apply_tail(ds, "forecast")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fit_tail", "evaluate"])
 def test_memory_does_not_grow_with_the_cases_that_do_not_exceed(method):
     def peak(n):

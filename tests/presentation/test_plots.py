@@ -84,6 +84,7 @@ def test_each_kind_facets_keeps_text_as_typed_and_changes_no_global_state(ds, ki
     assert ax.get_xlabel()
 
 
+@pytest.mark.slow
 def test_station_names_title_their_rows(ds):
     named = ds.assign_coords(station_name=("station", [ODD, "Zürich", "c"]))
     shown = texts(named.tailcal.evaluate(1, preserve_dims="station").tailcal.plot())
@@ -123,6 +124,7 @@ def test_maps_have_coasts_and_shrink_places_with_few_events(ds):
     assert np.abs(np.vstack(coasts.get_segments()) - dover).max(axis=1).min() < 0.1
 
 
+@pytest.mark.slow
 def test_cartopy_axes_get_their_places_projected(ds):
     from cartopy import crs
 
@@ -208,6 +210,7 @@ def test_what_cannot_be_drawn_says_why(ds):
             draw()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "kept"), [("lead", "step"), ("scorecard", "step"), ("map", "station")]
 )

@@ -86,6 +86,7 @@ def test_a_browser_without_a_network_shows_it_on_a_phone_and_a_desk(pages):
     assert errors == []
 
 
+@pytest.mark.slow
 def test_the_command_records_what_was_read_dropped_and_chosen(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rain()[["forecast"]].to_netcdf("fc.nc")
@@ -129,6 +130,7 @@ def test_the_advice_follows_the_direction_of_the_fault(factor, advised, opposite
     assert opposite not in advice
 
 
+@pytest.mark.slow
 def test_it_says_in_which_season_to_expect_what(tmp_path):
     ds = rain(starts=1460, members=20)
     factor = xr.where(ds.time.dt.season == "JJA", 0.4, 1)

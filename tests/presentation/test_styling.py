@@ -24,6 +24,7 @@ def colours(figure):
     return {line.get_label(): to_hex(line.get_color()) for line in lines}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["overlay", "sup_distance", "trust_range", "comparison"])
 def test_models_take_the_colours_of_the_argument_or_the_style(compared, kind):
     draw = getattr(compared.tailcal.plot, kind)

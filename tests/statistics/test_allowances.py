@@ -48,6 +48,7 @@ def test_no_fold_is_trained_on_an_observation_that_verifies_it(monkeypatch):
         assert np.array_equal(is_used, ~np.isin(valid, held_out))
 
 
+@pytest.mark.slow
 def test_the_groups_take_only_their_share_of_the_level():
     rng = np.random.default_rng(0)
     mu = rng.normal(size=(400, 1000))

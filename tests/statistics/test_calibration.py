@@ -49,6 +49,7 @@ def test_with_few_cases_at_minus_infinity_it_is_the_exact_ks_test():
     assert_allclose(found.band, stats.kstwo.isf(0.05, 30), rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("sharp", [False, True])
 @pytest.mark.parametrize("expected", [20, 300])

@@ -55,6 +55,7 @@ def test_blocked_delta_is_the_jackknife_of_blocks(ratio):
     assert_allclose([found.lower, found.upper], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", TRUTH)
 def test_bootstrap_agrees_with_scipys_and_ignores_chunks(ratio):
     ds, forecast = gaussian(1500)
