@@ -179,3 +179,10 @@ def require_classic_dask() -> None:
             "dask's array.query-planning is on, and cannot run this yet: turn it off before dask "
             "is imported, as with DASK_ARRAY__QUERY_PLANNING=False."
         )
+
+
+def chunked_like(other: xr.Variable, values: xr.Variable) -> xr.Variable:
+    """`other` in the chunks of the `values`, if those have any."""
+    if values.chunks is None:
+        return other
+    return other.chunk({dim: values.chunksizes.get(dim, -1) for dim in other.dims})

@@ -100,7 +100,7 @@ def _table_lines(table: TextTable) -> list[str]:
 
 
 def summary_text(summary: Summary, headline: str = "", advice: str = "") -> str:
-    """The answer, or else the `headline`; the range and the table; notes, `advice` and choices."""
+    """The `headline`, or else the answer; the range and the table; notes, `advice` and choices."""
     attrs, table = summary.result.attrs, text_table(summary, MOST_PRINTED_ROWS)
     opening = [
         attrs.get("input_title"),

@@ -13,11 +13,11 @@ import xarray as xr
 from xtailcal._errors import InputError, joined, option, require_choice
 from xtailcal._types import Array, Dims, Duration, Quantity, Resolution, Variable
 from xtailcal.arguments import Event, Scale, area_weights
-from xtailcal.cf.chunks import streamed
+from xtailcal.cf.chunks import chunked_like, streamed
 from xtailcal.cf.rows import table_keys
 from xtailcal.cf.storage import Storage
 from xtailcal.events._groups import Groups, named_regions, neighbourhoods, whole_dims, windows
-from xtailcal.events._sides import Sides, chunked_like
+from xtailcal.events._sides import Sides
 from xtailcal.forecasts import Forecasts
 from xtailcal.inputs import declare
 

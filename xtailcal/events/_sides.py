@@ -12,7 +12,7 @@ from xtailcal._errors import InputError, option
 from xtailcal._flags import ForecastKind
 from xtailcal._types import Array, Resolution, Tail, Variable
 from xtailcal.arguments import Arguments, Cases, Event, resolve_cases, sample_observations
-from xtailcal.cf.chunks import choose_chunks, is_large_on_disk
+from xtailcal.cf.chunks import choose_chunks, chunked_like, is_large_on_disk
 from xtailcal.cf.labels import stacked_texts
 from xtailcal.cf.roles import DISTRIBUTIONS, ROLE, dims_with, require_all_members, stacked_levels
 from xtailcal.cf.rounding import Lattice, find_rounding
@@ -182,13 +182,6 @@ def _decoded(field: Field, dtype: type, is_lazy: bool) -> xr.Variable:
 
 def _as_plain(block: Array, storage: Storage, dtype: type) -> Array:
     return storage.decode(block).astype(dtype, copy=False)
-
-
-def chunked_like(other: xr.Variable, values: xr.Variable) -> xr.Variable:
-    """`other` in the chunks of the `values`, if those have any."""
-    if values.chunks is None:
-        return other
-    return other.chunk({dim: values.chunksizes.get(dim, -1) for dim in other.dims})
 
 
 def elementwise(function: Callable[..., Array], values: xr.Variable, *others: Any) -> xr.Variable:

@@ -14,7 +14,7 @@ from xtailcal._errors import InputError, option
 from xtailcal._flags import CONDENSED_FORMAT_VERSION
 from xtailcal._types import Array, Duration, Record, Resolution, Tail, Threshold, Variable
 from xtailcal.arguments import FLAT, Arguments, Cases, resolve_cases
-from xtailcal.cf.chunks import streamed
+from xtailcal.cf.chunks import chunked_like, streamed
 from xtailcal.cf.log import INPUT_FILES
 from xtailcal.cf.roles import require_all_members
 from xtailcal.cf.storage import Storage, as_decoded, decoded
@@ -152,10 +152,9 @@ def _condensed(
     cells = [xr.Variable((), 0.0)] * 2
     if cases.rounding is not None:
         cells = [cases.aligned(x).array.variable for x in cases.rounding[:2]]
-    others = [obs, threshold, *cells]
     if members.chunks is not None:
         members = members.chunk({field.core: -1})
-        others = [x.chunk({d: members.chunksizes.get(d, -1) for d in x.dims}) for x in others]
+    others = [chunked_like(x, members) for x in (obs, threshold, *cells)]
     law = functools.partial(
         Members, sign=cases.sign, storage=field.storage, obs=cases.obs.storage, floor=-np.inf
     )

@@ -65,13 +65,14 @@ def report_writer(
 
 def _case_counts(summary: Summary) -> list[str]:
     """How many cases each stage has dropped, and how many were judged."""
-    lines, layout = summary.result.attrs.get(CASE_COUNTS, "").splitlines(), summary.result
+    result = summary.result
+    lines = result.attrs.get(CASE_COUNTS, "").splitlines()
     if summary.kind == ResultKind.MONITOR:  # whose state counts no cases
         return lines
-    repeating = [dim for dim in layout["n_cases"].dims if dim not in family_dims(layout)]
-    n_judged = int(layout["n_cases"].max(repeating).sum())
+    repeating = [dim for dim in result["n_cases"].dims if dim not in family_dims(result)]
+    n_judged = int(result["n_cases"].max(repeating).sum())
     lines.append(f"{n_judged:,} have both an observation and a forecast, and are judged.")
-    if (n_others := summary.result.attrs.get("total_cases", 0) - n_judged) > 0:
+    if (n_others := result.attrs.get("total_cases", 0) - n_judged) > 0:
         lines.append(
             f"The other {n_others:,} lack an observation, a forecast or a threshold, or were "
             "left out by their weight or by a selection."

@@ -68,17 +68,6 @@ _EXPLANATIONS = {
     Fault.UNDERCONFIDENT: "low probabilities are too high, and high ones too low",
     Fault.PLACES_DIFFER: "some have far more events for their forecasts than others",
 }
-# By whether the tail is the lower: each fault of occurrence, and the bias that seems to deny it.
-_OPPOSITE_BIASES = {
-    False: [
-        (Fault.TOO_FEW_FORECAST, Fault.FORECASTS_TOO_HIGH),
-        (Fault.TOO_MANY_FORECAST, Fault.FORECASTS_TOO_LOW),
-    ],
-    True: [
-        (Fault.TOO_FEW_FORECAST, Fault.FORECASTS_TOO_LOW),
-        (Fault.TOO_MANY_FORECAST, Fault.FORECASTS_TOO_HIGH),
-    ],
-}
 _SEASON_NAMES = {
     "north": {"DJF": "winter", "MAM": "spring", "JJA": "summer", "SON": "autumn"},
     "south": {"DJF": "summer", "MAM": "autumn", "JJA": "winter", "SON": "spring"},
@@ -294,12 +283,16 @@ def verdict_text(verdict: Verdict) -> str:
 
 def verdict_for_readers(verdict: Verdict, is_lower: bool) -> str:
     """As `verdict_text`, but a bias that runs against the tail's fault is said to do so."""
-    for fault, bias in _OPPOSITE_BIASES[is_lower]:
-        if verdict.codes[:1] == (fault,) and bias in verdict.causes:
-            rest = replace(verdict, causes=tuple(x for x in verdict.causes if x != bias))
-            side = "high" if bias == Fault.FORECASTS_TOO_HIGH else "low"
-            return f"{verdict_text(rest)}; its average value, though, is too {side}"
-    return verdict_text(verdict)
+    if verdict.codes[:1] not in [(Fault.TOO_FEW_FORECAST,), (Fault.TOO_MANY_FORECAST,)]:
+        return verdict_text(verdict)
+    # Too few events in the upper tail, or too many in the lower, suggest values that are too low.
+    suggests_low = (verdict.codes[0] == Fault.TOO_FEW_FORECAST) != is_lower
+    opposite = Fault.FORECASTS_TOO_HIGH if suggests_low else Fault.FORECASTS_TOO_LOW
+    if opposite not in verdict.causes:
+        return verdict_text(verdict)
+    rest = replace(verdict, causes=tuple(x for x in verdict.causes if x != opposite))
+    side = "high" if suggests_low else "low"
+    return f"{verdict_text(rest)}; its average value, though, is too {side}"
 
 
 def note_text(*alike: Note) -> str:

@@ -197,9 +197,10 @@ def _alarm_table(summary: Summary, most_rows: int) -> TextTable:
     alpha = 1 - summary.result.attrs["level"]
     is_material = "tolerance" in summary.result.attrs
     sound = "a forecast within the tolerance" if is_material else "a calibrated forecast"
+    chance = f"about {alpha:.3g} or less" if is_material else f"at most {alpha:.3g}"
     table.footnotes.append(
         f"A row rings at an e-value of {1 / alpha:.3g}. For {sound}, the probability that it ever "
-        f"does is {'about' if is_material else 'at most'} {alpha:.3g}{' or less' * is_material}."
+        f"does is {chance}."
     )
     return table
 

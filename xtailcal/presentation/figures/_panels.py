@@ -35,6 +35,7 @@ _BAND: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
 _OFF_THE_TOP = {"runs off the top": Line2D([], [], color="0.2", marker="^", linestyle="")}
 _DRAWN: dict[str, Any] = {"linestyle": (0, (2, 2)), "linewidth": 1.1}
 _DRAWN_LABEL = "shape mostly of random draws, as the\nforecast does not reach these events"
+_MARKERS = "osD^vP*"
 SHARED_TOP = "top of the combined panels"
 _TARGETS = {
     "twcrps_skill": 0.0,
@@ -226,8 +227,8 @@ def against_threshold(ax: Axes, result: xr.Dataset, name: str) -> Legend:
             [float(one.result[name]) for one in series],
             label=label,
             color=model_colour(i),
-            linestyle=["-", "--", ":"][i // 7 % 3],
-            marker="osD^vP*"[i % 7] if len(series) <= 12 else None,
+            linestyle=["-", "--", ":"][i // len(_MARKERS) % 3],
+            marker=_MARKERS[i % len(_MARKERS)] if len(series) <= 12 else None,
             markersize=4,
         )
     ax.set(ylim=(0, None), ylabel=AXIS_NAMES[name])
